@@ -1,0 +1,22 @@
+"""Channel estimation for large antenna arrays behind nonlinear hardware.
+
+The model is y = g(H @ pilots) + noise, with y of shape (M, N), H of shape (M, K), pilots of shape
+(K, N), and an unknown g that acts on each sample. `estimate` finds H and g from one frame;
+`Estimator` sets up once for a stream of frames; `Scenario` simulates frames.
+"""
+
+from gpsbl.estimators import METHODS, Estimate, Estimator, InvalidFrameError, estimate
+from gpsbl.model import Scenario, nmse, zadoff_chu
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "METHODS",
+    "Estimate",
+    "Estimator",
+    "InvalidFrameError",
+    "Scenario",
+    "estimate",
+    "nmse",
+    "zadoff_chu",
+]

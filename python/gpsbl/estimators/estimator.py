@@ -1,0 +1,208 @@
+"""`Estimator`: checks the input, brings a frame to unit scale, runs a method and scales back."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpsbl import _checks as check
+from gpsbl._checks import Array
+from gpsbl.estimators.methods import DEFAULT_METHOD, METHODS, method_factory, method_options
+from gpsbl.estimators.result import Distortion, Estimate
+from gpsbl.estimators.setup import NOISE_FLOOR, Fit, Observation, Setup
+from gpsbl.model.amplifiers import Cubic
+from gpsbl.model.scenario import Scenario
+
+# Facts about the receiver. Any method accepts them, and takes those that it can use, so that one
+# set of arguments serves a comparison of methods.
+SHARED_OPTIONS = ("solver", "adc_step", "channel_cov", "cubic")
+_SETUP_OPTIONS = ("taps", "array", "combiner", "adc_bits")
+
+
+class InvalidFrameError(ValueError):
+    """A frame holds NaN, Inf or only zeros. The estimator is unharmed and takes the next one."""
+
+
+class Estimator:
+    """Estimates H in y = g(H @ pilots) + noise. Set it up once and call it once a frame.
+
+    Without `track`, calls are independent and may come from several threads at once.
+
+    Args:
+        pilots: (K, N), of full row rank.
+        antennas: M.
+        method: One of `gpsbl.METHODS`.
+        noise_var: The variance of one complex sample, before any combiner. None learns it. With
+            1 bit it refers to a channel of unit mean power.
+        taps: Delay taps per user.
+        array: "ula", (rows, cols), or an M×M transform in which the channel is sparse.
+        combiner: Q of shape (M, M_RF); frames then have M_RF rows.
+        adc_bits: 1 to 8, if the frames are coarsely quantized.
+        track: Carry the amplifier and the noise level from frame to frame (`gridless` only).
+        **options: `solver`, `adc_step`, `channel_cov`, `cubic` and the method's hyperparameters.
+
+    Raises:
+        ValueError: An argument is wrong; the message names it.
+    """
+
+    def __init__(
+        self,
+        pilots: Any,
+        antennas: int = 128,
+        method: str = DEFAULT_METHOD,
+        noise_var: float | None = None,
+        *,
+        taps: int = 1,
+        array: Any = "ula",
+        combiner: Any = None,
+        adc_bits: int | None = None,
+        track: bool = False,
+        **options: Any,
+    ) -> None:
+        self.method = check.choice("method", method, METHODS)
+        self._setup = Setup(pilots, antennas, taps, array, combiner, adc_bits)
+        self._noise_var = None if noise_var is None else check.positive("noise_var", noise_var)
+        if track:
+            options["track"] = True
+        self._method = method_factory(method)(self._setup, **_own_options(method, options))
+
+    @classmethod
+    def for_scenario(
+        cls,
+        scenario: Scenario,
+        method: str = DEFAULT_METHOD,
+        *,
+        known_noise: bool = False,
+        **options: Any,
+    ) -> "Estimator":
+        """Return an estimator for a simulated receiver. `options` override what it would pass.
+
+        The baselines that need statistics get the scenario's. No other method is told anything
+        about the channel or the amplifier.
+        """
+        arguments: dict[str, Any] = {name: getattr(scenario, name) for name in _SETUP_OPTIONS}
+        arguments["adc_step"] = scenario.adc_step
+        arguments["noise_var"] = scenario.noise_var if known_noise else None
+        own = method_options(method)
+        if "channel_cov" in own:
+            arguments["channel_cov"] = scenario.channel_cov
+        if "cubic" in own:
+            arguments["cubic"] = Cubic.closest_to(scenario.lna).a
+        return cls(scenario.pilots, scenario.antennas, method, **(arguments | options))
+
+    @property
+    def frame_shape(self) -> tuple[int, int]:
+        """The shape of y."""
+        return self._setup.outputs, self._setup.length
+
+    @property
+    def channel_shape(self) -> tuple[int, ...]:
+        """The shape of an estimate's channel."""
+        setup = self._setup
+        return (setup.antennas, setup.users, *([setup.taps] if setup.taps > 1 else []))
+
+    def __call__(self, y: Any) -> Estimate:
+        """Estimate one frame.
+
+        Raises:
+            InvalidFrameError: y holds NaN, Inf or only zeros.
+            ValueError: y has the wrong shape.
+        """
+        frame = self._observe(y)
+        return self._in_callers_units(self._method(frame), frame)
+
+    def _observe(self, y: Any) -> Observation:
+        setup = self._setup
+        raw = check.complex_array("y", y)
+        if raw.shape != self.frame_shape:
+            rows = "antennas" if setup.combiner is None else "RF chains"
+            raise ValueError(
+                f"y has shape {raw.shape}; expected {self.frame_shape}: ({rows}, pilot length)"
+            )
+        peak = float(np.abs(raw.view(np.float64)).max())
+        if not math.isfinite(peak):
+            raise InvalidFrameError("y holds NaN or Inf; expected finite samples")
+        if peak < 1e-140 or peak > 1e140:
+            what = "only zeros" if peak == 0 else f"values near {peak:.0e}"
+            raise InvalidFrameError(f"y holds {what}; expected a signal from 1e-140 to 1e140")
+        if setup.adc_bits == 1:
+            return self._observe_signs(raw)
+        white = raw if setup.whitener is None else setup.whitener @ raw
+        noise_var = setup.noise_guess(white) if self._noise_var is None else self._noise_var
+        power = float(np.vdot(white, white).real) / white.size
+        signal = max(power - noise_var, 0.01 * power) * setup.outputs / setup.antennas
+        scale = math.sqrt(signal)
+        noise_var = max(noise_var / signal, NOISE_FLOOR)
+        return Observation(white * (1 / scale), raw, scale, noise_var, self._noise_var is not None)
+
+    def _observe_signs(self, raw: Array) -> Observation:
+        """Signs carry no scale, so give them the Bussgang scale of a channel of unit power."""
+        from gpsbl.estimators.one_bit import linearize_signs
+
+        setup = self._setup
+        known = self._noise_var is not None
+        given = None if self._noise_var is None else self._noise_var / setup.pilot_scale**2
+        signs, y, noise_var = linearize_signs(raw, setup, given)
+        return Observation(y, signs, setup.pilot_scale, noise_var, known)
+
+    def _in_callers_units(self, fit: Fit, frame: Observation) -> Estimate:
+        setup = self._setup
+        residual = fit.residual
+        if residual is None:
+            z = fit.channel @ setup.pilots
+            rest = frame.y - setup.combine(z if fit.curve is None else fit.curve(z))
+            residual = float(np.vdot(rest, rest).real) / rest.size
+        power = float(np.vdot(frame.y, frame.y).real) / frame.y.size
+        scale = frame.scale
+        if setup.adc_bits == 1 and fit.channel.any():
+            scale /= math.sqrt(float(np.mean(np.abs(fit.channel) ** 2)))
+        gain = scale / setup.pilot_scale
+        return Estimate(
+            channel=(fit.channel * gain).reshape(self.channel_shape),
+            noise_var=self._noise_var or float(fit.noise_var * scale**2),
+            error_var=fit.error_var.reshape(setup.users, -1).sum(axis=1) * (gain**2 / setup.taps),
+            distortion=Distortion(fit.curve, fit.antenna_curve, scale),
+            iterations=int(fit.iterations),
+            converged=bool(fit.converged and fit.fitted),
+            residual_db=10 * math.log10(max(residual / power, 1e-30)),
+            fitted=bool(fit.fitted),
+            sparse=bool(fit.sparse),
+        )
+
+
+def _own_options(method: str, options: dict[str, Any]) -> dict[str, Any]:
+    """Return the options that `method` takes, and refuse those that nothing would heed."""
+    own = method_options(method)
+    check.choice("solver", options.get("solver", "fast"), ("fast", "dense"))
+    for name in options:
+        if name in own or name in SHARED_OPTIONS:
+            continue
+        if takers := [other for other in METHODS if name in method_options(other)]:
+            raise ValueError(
+                f"{name} is not an option of method {method!r}; it belongs to {', '.join(takers)}"
+            )
+        known = dict.fromkeys((*own, *SHARED_OPTIONS, *_SETUP_OPTIONS))
+        raise ValueError(f"option {name!r} is unknown; {check.nearest(name, known)}")
+    return {name: value for name, value in options.items() if name in own}
+
+
+def estimate(
+    y: Any,
+    pilots: Any,
+    method: str = DEFAULT_METHOD,
+    noise_var: float | None = None,
+    **options: Any,
+) -> Estimate:
+    """Estimate H and g from one frame y = g(H @ pilots) + noise, of shape (M, N).
+
+    The arguments are those of `Estimator`, which is faster for more than one frame.
+    """
+    if options.get("track"):
+        raise ValueError("track is True, but estimate() sees one frame; use an Estimator")
+    y = check.complex_array("y", y)
+    if y.ndim != 2 or y.size == 0:
+        raise ValueError(f"y has shape {y.shape}; expected (antennas, pilot length)")
+    antennas = len(y)
+    if options.get("combiner") is not None:
+        antennas = len(check.matrix("combiner", options["combiner"], "(antennas, RF chains)"))
+    return Estimator(pilots, options.pop("antennas", antennas), method, noise_var, **options)(y)

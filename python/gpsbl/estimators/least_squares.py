@@ -1,0 +1,22 @@
+"""Least squares: the estimate that ignores the amplifier and knows nothing of the channel."""
+
+import numpy as np
+
+from gpsbl.estimators.setup import Fit, Observation, Setup
+
+
+class LeastSquares:
+    """Ĥ = y·P⁺. Behind a combiner it is the solution of least norm."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
+
+    def __call__(self, frame: Observation) -> Fit:
+        setup = self._setup
+        channel = setup.spread(frame.y @ setup.pseudo_inverse)
+        # Distortion costs accuracy as noise does, whether or not the noise level was given.
+        disturbance = frame.noise_var
+        if frame.noise_known and setup.length > setup.streams:
+            disturbance = np.maximum(disturbance, setup.noise_guess(frame.y))
+        error_var = disturbance * setup.noise_gain * setup.outputs / setup.antennas
+        return Fit(channel, frame.noise_var, error_var)

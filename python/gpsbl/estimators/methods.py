@@ -1,0 +1,29 @@
+"""The table of methods. A new estimator takes one file and one line here."""
+
+import importlib
+import inspect
+from collections.abc import Callable
+
+from gpsbl import _checks as check
+from gpsbl.estimators.setup import Method
+
+# Modules load on first use, so that `import gpsbl` does not wait for SciPy and Numba.
+_TABLE = {
+    "ls": "least_squares:LeastSquares",
+}
+
+METHODS = tuple(_TABLE)
+DEFAULT_METHOD = "ls"
+
+
+def method_factory(method: str) -> Callable[..., Method]:
+    """Return what builds the named method from a `Setup` and its options."""
+    module, name = _TABLE[check.choice("method", method, METHODS)].split(":")
+    return getattr(importlib.import_module(f"gpsbl.estimators.{module}"), name)
+
+
+def method_options(method: str) -> tuple[str, ...]:
+    """Return the names of the options that are the named method's own."""
+    factory = method_factory(method)
+    parameters = inspect.signature(getattr(factory, "Options", factory)).parameters.values()
+    return tuple(p.name for p in parameters if p.kind is p.KEYWORD_ONLY)

@@ -1,0 +1,24 @@
+"""The signal's way from the users to the ADC, and the score of an estimate."""
+
+from gpsbl.model.adc import quantize
+from gpsbl.model.amplifiers import Amplifier, Cubic, Rapp, Saleh, Tabulated
+from gpsbl.model.arrays import angular_spectrum
+from gpsbl.model.combiner import dft_beams
+from gpsbl.model.pilots import zadoff_chu
+from gpsbl.model.scenario import Frame, Scenario
+from gpsbl.model.score import nmse
+
+__all__ = [
+    "Amplifier",
+    "Cubic",
+    "Frame",
+    "Rapp",
+    "Saleh",
+    "Scenario",
+    "Tabulated",
+    "angular_spectrum",
+    "dft_beams",
+    "nmse",
+    "quantize",
+    "zadoff_chu",
+]

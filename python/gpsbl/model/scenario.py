@@ -1,0 +1,217 @@
+"""A simulated uplink: everything from the pilots to the ADC, as one frozen set of settings."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpsbl import _checks as check
+from gpsbl._checks import Array
+from gpsbl.model import adc
+from gpsbl.model.amplifiers import Amplifier, Cubic, Rapp, Saleh, Tabulated, antenna_drive
+from gpsbl.model.arrays import Geometry
+from gpsbl.model.channels import ChannelPool, ChannelSource, Multipath, Rayleigh
+from gpsbl.model.combiner import dft_beams
+from gpsbl.model.noise import complex_noise, noise_variance
+from gpsbl.model.pilots import delayed, zadoff_chu
+
+CHANNEL_MODELS = ("multipath", "rayleigh")
+AMPLIFIER_MODELS = ("cubic", "rapp", "saleh")
+
+
+class Frame(NamedTuple):
+    """One received pilot frame and the channel that made it."""
+
+    y: Array
+    channel: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario:
+    """The settings of a simulated uplink. The defaults are the paper's.
+
+    Channel entries have unit mean power, and so has the signal at each amplifier's input.
+
+    Attributes:
+        antennas: M.
+        users: K.
+        pilot_length: N.
+        snr_db: One user's power over the noise added after the amplifier, per antenna.
+        input_snr_db: The same for noise added before the amplifier; None adds none.
+        channels: "multipath", "rayleigh", a .npy, .npz or .mat file, or its (users, M) array.
+        paths: L, for "multipath".
+        taps: Independent delay taps per user, of equal mean power.
+        array: "ula" or (rows, cols).
+        root: The Zadoff–Chu root.
+        shifts: A rule or a list, as for `zadoff_chu`. None is "consecutive", or "spaced" with taps.
+        amplifier: "cubic", "rapp", "saleh", a CSV power sweep, or an `Amplifier`.
+        alpha: The cubic amplifier's strength; 0 is linear.
+        backoff_db: The cubic amplifier's back-off.
+        p1db_db: The 1 dB point of the other amplifiers, above the mean input power.
+        amplifier_sweep: Which sweep of a CSV file that holds several, counted from 1.
+        spread: The relative standard deviation of the amplifiers' drive over antennas.
+        hardware_seed: Fixes that spread, which is the same in every frame.
+        rf_chains: M_RF of the paper's analog combiner; None is a fully digital array.
+        adc_bits: 1 to 8; None is an ideal ADC.
+    """
+
+    antennas: int = 128
+    users: int = 5
+    pilot_length: int = 19
+    snr_db: float = 12.0
+    input_snr_db: float | None = None
+    channels: Any = "multipath"
+    paths: int = 3
+    taps: int = 1
+    array: str | tuple[int, int] = "ula"
+    root: int = 1
+    shifts: str | tuple[int, ...] | None = None
+    amplifier: Any = "cubic"
+    alpha: float = 1 / 3
+    backoff_db: float = 7.0
+    p1db_db: float = 2.0
+    amplifier_sweep: int | None = None
+    spread: float = 0.0
+    hardware_seed: int = 0
+    rf_chains: int | None = None
+    adc_bits: int | None = None
+
+    def __post_init__(self) -> None:
+        check.number("snr_db", self.snr_db, -100, 200)
+        if self.input_snr_db is not None:
+            check.number("input_snr_db", self.input_snr_db, -100, 200)
+        check.integer("paths", self.paths, 1, 10_000)
+        check.integer("hardware_seed", self.hardware_seed, 0)
+        if self.adc_bits is not None:
+            check.integer("adc_bits", self.adc_bits, 1, 8)
+        check.integer("taps", self.taps, 1)
+        # Build the parts now, so that a bad setting fails here and not at the first frame.
+        for part in ("pilots", "source", "lna", "drive"):
+            getattr(self, part)
+        check.integer("taps", self.taps, 1, self.pilot_length // self.users)
+        if self.rf_chains is not None:
+            check.integer("rf_chains", self.rf_chains, 1, self.antennas)
+
+    @cached_property
+    def pilots(self) -> Array:
+        """The (K, N) pilots."""
+        rule = "spaced" if self.taps > 1 else "consecutive"
+        shifts = rule if self.shifts is None else self.shifts
+        return zadoff_chu(self.users, self.pilot_length, self.root, shifts)
+
+    @property
+    def noise_var(self) -> float:
+        """The variance of the noise after the amplifier."""
+        return noise_variance(self.snr_db, self.users)
+
+    @cached_property
+    def source(self) -> ChannelSource:
+        """The distribution of the channels."""
+        return channel_source(
+            self.channels, self.antennas, self.users * self.taps, self.paths, self.array
+        )
+
+    @cached_property
+    def channel_cov(self) -> Array:
+        """The M×M covariance of one tap of one user's channel."""
+        return self.source.covariance() / self.taps
+
+    @cached_property
+    def lna(self) -> Amplifier:
+        """The amplifier that all antennas have in common."""
+        return amplifier_model(
+            self.amplifier, self.alpha, self.backoff_db, self.p1db_db, self.amplifier_sweep
+        )
+
+    @cached_property
+    def drive(self) -> Array:
+        """Each antenna's factor on the amplifier's input power, of shape (M, 1)."""
+        return antenna_drive(np.random.default_rng(self.hardware_seed), self.antennas, self.spread)
+
+    @cached_property
+    def combiner(self) -> Array | None:
+        """Q, or None for a fully digital array."""
+        if self.rf_chains is None:
+            return None
+        return dft_beams(self.channel_cov, self.rf_chains, self.array)
+
+    @property
+    def adc_step(self) -> float | None:
+        """The step of an ADC of several bits, set for the mean power as a gain control would."""
+        if self.adc_bits is None or self.adc_bits == 1:
+            return None
+        gain = self.antennas / (self.rf_chains or self.antennas)
+        return adc.best_step(self.adc_bits, gain + self.noise_var)
+
+    def draw_channel(self, rng: np.random.Generator) -> Array:
+        """Return a channel of shape (M, K), or (M, K, taps) with several taps."""
+        channel = self.source.draw(rng, self.users * self.taps) / math.sqrt(self.taps)
+        return channel.reshape(self.antennas, self.users, -1) if self.taps > 1 else channel
+
+    def receive(self, z: Array, rng: np.random.Generator) -> Array:
+        """Pass (M, samples) at the antennas through amplifier, noise, combiner and ADC."""
+        if self.input_snr_db is not None:
+            z = z + complex_noise(rng, z.shape, noise_variance(self.input_snr_db, self.users))
+        y = self.lna(z, self.drive) + complex_noise(rng, z.shape, self.noise_var)
+        if self.combiner is not None:
+            y = self.combiner.conj().T @ y
+        return y if self.adc_bits is None else adc.quantize(y, self.adc_bits, self.adc_step)
+
+    def draw(self, rng: np.random.Generator) -> Frame:
+        """Return one frame, with a new channel and new noise."""
+        channel = self.draw_channel(rng)
+        z = channel.reshape(self.antennas, -1) @ delayed(self.pilots, self.taps)
+        return Frame(self.receive(z, rng), channel)
+
+    def frames(self, count: int, seed: int = 0, start: int = 0) -> Iterator[Frame]:
+        """Yield frames `start` to `start + count − 1`. Each depends on its seed and index alone."""
+        for index in range(start, start + count):
+            yield self.draw(np.random.default_rng([seed, index]))
+
+
+def channel_source(
+    channels: Any, antennas: int, users: int, paths: int = 3, array: Any = "ula"
+) -> ChannelSource:
+    """Return the source that a model's name, a file or an array stands for."""
+    shape = Geometry(array, antennas).shape
+    if isinstance(channels, str) and "." not in channels:
+        if check.choice("channels", channels, CHANNEL_MODELS) == "rayleigh":
+            return Rayleigh(antennas)
+        if shape is None:
+            raise ValueError("array is a matrix; multipath channels need 'ula' or (rows, cols)")
+        return Multipath(shape, check.integer("paths", paths, 1, 10_000))
+    if isinstance(channels, str | PathLike):
+        from gpsbl.io import load_channels
+
+        channels = load_channels(channels)
+    pool = ChannelPool(channels)
+    if pool.rows.shape[1] != antennas or len(pool.rows) < users:
+        raise ValueError(
+            f"channels holds {len(pool.rows)} users of {pool.rows.shape[1]} antennas; "
+            f"expected at least {users} users of {antennas} antennas"
+        )
+    return pool
+
+
+def amplifier_model(
+    amplifier: Any,
+    alpha: float = 1 / 3,
+    backoff_db: float = 7.0,
+    p1db_db: float = 2.0,
+    sweep: int | None = None,
+) -> Amplifier:
+    """Return the amplifier that a model's name or a CSV file stands for."""
+    if isinstance(amplifier, Amplifier):
+        return amplifier
+    if isinstance(amplifier, PathLike) or (isinstance(amplifier, str) and "." in amplifier):
+        from gpsbl.io import load_amplifier_table
+
+        table = load_amplifier_table(amplifier, sweep)
+        return Tabulated(table.input_dbm, table.output_dbm, table.phase_deg, p1db_db)
+    if check.choice("amplifier", amplifier, AMPLIFIER_MODELS) == "cubic":
+        return Cubic.from_alpha(alpha, backoff_db)
+    return Rapp(p1db_db) if amplifier == "rapp" else Saleh(p1db_db)
