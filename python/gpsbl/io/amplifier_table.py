@@ -1,0 +1,265 @@
+"""Power sweeps of an amplifier, from CSV files as instruments and spreadsheets save them."""
+
+import re
+from dataclasses import dataclass
+from itertools import groupby, pairwise
+
+import numpy as np
+
+from gpsbl import _checks as check
+from gpsbl._checks import Array
+from gpsbl.io.files import PathLike
+from gpsbl.io.text import Row, parse_number, printable, read_rows
+
+_TITLES = {
+    "input": r"\b(p ?in|p ?input|input|in|source|stimulus|drive)\b",
+    "output": r"\b(p ?out|p ?output|output|out)\b",
+    "gain": r"\b(gain|s21)\b",
+    "phase": r"\b(phase|am ?pm|deg|degrees?|rad|radians?)\b|°",
+}
+_OTHER_QUANTITY = re.compile(
+    r"\b(dc|supply|voltages?|currents?|v|mv|ma|[kmg]?hz|freq\w*|loss|vswr|reflected|efficiency"
+    r"|pae|ip3|p1 ?db|compression|back ?off|atten\w*)\b|%"
+)
+# The unit in a power column's title: whether it is linear, and what takes its dB value to dBm.
+_UNITS = {"dbm": (False, 0), "dbw": (False, 30), "w": (True, 30), "mw": (True, 0)}
+_NO_VALUE = ("", "-", "--", "nan", "na", "n/a", "#n/a")
+_MIN_POINTS = 3
+
+
+@dataclass(frozen=True)
+class AmplifierTable:
+    """One power sweep, in the order of rising input.
+
+    Attributes:
+        input_dbm: The input powers.
+        output_dbm: The output power for each.
+        phase_deg: The output phase for each, or None if the file has none.
+    """
+
+    input_dbm: Array
+    output_dbm: Array
+    phase_deg: Array | None = None
+
+
+@dataclass(frozen=True)
+class _Sweep:
+    table: AmplifierTable
+    rows: list[Row]
+    settings: dict[str, str]
+
+
+def load_amplifier_table(path: PathLike, sweep: int | None = None) -> AmplifierTable:
+    """Read a power sweep from a CSV file, finding its columns by their titles.
+
+    Args:
+        path: A table with columns for input power and for output power or gain; phase is optional.
+        sweep: Which one to take if the file holds several, counted from 1.
+
+    Raises:
+        ValueError: The file is no such table, or it holds several sweeps and none was chosen. The
+            message then lists them.
+    """
+    rows = read_rows(path, "amplifier table")
+    try:
+        sweeps = _sweeps(rows)
+    except ValueError as error:
+        raise ValueError(f"amplifier table {path}: {error}") from None
+    if sweep is None and len(sweeps) == 1:
+        return sweeps[0].table
+    if sweep is not None and check.integer("sweep", sweep, 1) <= len(sweeps):
+        return sweeps[sweep - 1].table
+    problem = "choose one" if sweep is None else f"there is no sweep {sweep}; choose one"
+    raise ValueError(
+        f"amplifier table {path} holds {len(sweeps)} sweep{'s' * (len(sweeps) > 1)}; {problem} "
+        f"by its number (the setting amplifier_sweep):\n{_listing(sweeps)}"
+    )
+
+
+def _listing(sweeps: list[_Sweep]) -> str:
+    """Describe each sweep by the settings that tell it from the others."""
+    titles = dict.fromkeys(title for sweep in sweeps for title in sweep.settings)
+    telling = [t for t in titles if len({sweep.settings.get(t) for sweep in sweeps}) > 1][:4]
+    lines = []
+    for number, sweep in enumerate(sweeps[:100], 1):
+        level, own = sweep.table.input_dbm, sweep.settings
+        facts = [printable(f"{t} {own[t]}".strip(), 60) for t in telling if t in own]
+        facts.append(f"input {level[0]:.1f} to {level[-1]:.1f} dBm")
+        facts.append(f"lines {sweep.rows[0].line} to {sweep.rows[-1].line}")
+        lines.append(f"  {number}: {', '.join(facts)}")
+    return "\n".join(lines)
+
+
+def _words(title: str) -> str:
+    """Return "RFInputPower_dBm" as "rf input power dbm"."""
+    title = re.sub("(?i)dbm|dbw|mw|[kmg]hz", lambda unit: f" {unit[0].lower()} ", title)
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", title)
+    return " ".join(re.findall(r"[a-z0-9]+|[%°]", spaced.lower()))
+
+
+def _roles(titles: list[str]) -> dict[str, list[int]]:
+    """Return the columns that each quantity may be in."""
+    roles: dict[str, list[int]] = {}
+    for column, words in enumerate(_words(title[:200]) for title in titles):
+        if _OTHER_QUANTITY.search(re.sub(r"[\d ]+[kmg]?hz\b", "", words)):
+            continue
+        # "Output phase" is a phase, and "Gain in dB" a gain.
+        if role := next((r for r in reversed(_TITLES) if re.search(_TITLES[r], words)), None):
+            roles.setdefault(role, []).append(column)
+    return roles
+
+
+def _is_header(row: Row) -> bool:
+    if any(parse_number(cell) is not None for cell in row.cells):
+        return False
+    roles = _roles(row.cells)
+    return "input" in roles and ("output" in roles or "gain" in roles)
+
+
+def _sweeps(rows: list[Row]) -> list[_Sweep]:
+    starts = [index for index, row in enumerate(rows) if _is_header(row)]
+    if not starts:
+        raise ValueError(_no_header(rows))
+    sweeps = []
+    for start, stop in pairwise([*starts, len(rows)]):
+        sweeps += _sweeps_under(rows[start], rows[start + 1 : stop])
+    if not sweeps:
+        raise ValueError(f"no numbers follow the titles on line {rows[starts[0]].line}")
+    return sweeps
+
+
+def _no_header(rows: list[Row]) -> str:
+    texts = [row for row in rows[:100] if all(parse_number(cell) is None for cell in row.cells)]
+    seen = ""
+    if texts:
+        row = max(texts, key=lambda row: len(row.cells))
+        seen = f" (line {row.line} has {printable(', '.join(row.cells))})"
+    return (
+        f"no row names the input and output columns{seen}; expected titles such as "
+        "'Pin (dBm)' and 'Pout (dBm)' or 'Gain (dB)', and optionally 'Phase (deg)'"
+    )
+
+
+def _sweeps_under(header: Row, body: list[Row]) -> list[_Sweep]:
+    titles = header.cells
+    if body and all(parse_number(cell) is None for cell in body[0].cells):
+        units = body[0].cells + [""] * len(titles)
+        if any(_words(unit) in _UNITS for unit in units):
+            titles = [f"{title} {unit}".strip() for title, unit in zip(titles, units, strict=False)]
+    roles = _roles(titles)
+    outputs = roles.get("output") or roles.get("gain", [])
+    inputs, phases = roles.get("input", []), roles.get("phase", [])
+    if len(inputs) not in (1, len(outputs)) or len(phases) not in (0, len(outputs)) or not outputs:
+        found = ", ".join(printable(titles[column], 60) for column in inputs + outputs + phases)
+        raise ValueError(
+            f"line {header.line}: cannot tell which of these columns belong together: {found}; "
+            "keep one input, one output and at most one phase"
+        )
+    sweeps = []
+    for index, output in enumerate(outputs):  # Several outputs are sweeps side by side.
+        columns = [inputs[index % len(inputs)], output, *phases[index : index + 1]]
+        rows, values = _numbers(titles, body, columns)
+        if not rows:
+            continue
+        values[:, 0] = _to_dbm(values[:, 0], titles[columns[0]], rows)
+        if "output" in roles:
+            values[:, 1] = _to_dbm(values[:, 1], titles[output], rows)
+        else:
+            values[:, 1] += values[:, 0]
+        if phases and re.search(r"\brad", _words(titles[columns[2]])):
+            values[:, 2] = np.degrees(values[:, 2])
+        for part in _runs(titles, rows, values[:, 0]):
+            chosen = [rows[point] for point in part]
+            settings = {"": titles[output]} | _constants(titles, chosen)
+            sweeps.append(_Sweep(_table(values[part], chosen), chosen, settings))
+    return sweeps
+
+
+def _numbers(titles: list[str], body: list[Row], columns: list[int]) -> tuple[list[Row], Array]:
+    """Return the rows that hold a point, and its numbers. Notes and missing points are left out."""
+    rows, values = [], []
+    for row in body:
+        cells = row.cells + [""] * (len(titles) - len(row.cells))
+        numbers = [_number(cells[column]) for column in columns]
+        note = numbers[0] is None and numbers[1] is None
+        if note or _is_summary(cells[0]) or cells[columns[1]].lower() in _NO_VALUE:
+            continue
+        if any(cells[len(titles) :]):
+            raise ValueError(
+                f"line {row.line} has {len(cells)} cells under {len(titles)} titles; "
+                "with decimal commas, separate the cells by semicolons"
+            )
+        for column, number in zip(columns, numbers, strict=True):
+            if number is None or abs(number) > 1e9:
+                raise ValueError(
+                    f"line {row.line} has {printable(cells[column], 40)!r} under "
+                    f"{printable(titles[column], 60)!r}; expected a measured number"
+                )
+        rows.append(Row(row.line, cells))
+        values.append(numbers)
+    return rows, np.array(values, dtype=float)
+
+
+def _is_summary(cell: str) -> bool:
+    return bool(re.match(r"[#!%]|//|(total|sum|mean|average|min|max)\b", cell, re.IGNORECASE))
+
+
+def _number(cell: str) -> float | None:
+    return parse_number(re.sub(r"(?i)(dbm?|deg|°)$", "", cell))
+
+
+def _to_dbm(values: Array, title: str, rows: list[Row]) -> Array:
+    words = _words(title).replace("watts", "w").replace("watt", "w").split()
+    linear, to_dbm = next((_UNITS[unit] for unit in _UNITS if unit in words), _UNITS["dbm"])
+    if not linear:
+        return values + to_dbm
+    if values.min() <= 0:
+        raise ValueError(
+            f"line {rows[int(values.argmin())].line} has {values.min():g} under "
+            f"{printable(title, 60)!r}; expected a power above 0"
+        )
+    return 10 * np.log10(values) + to_dbm
+
+
+def _runs(titles: list[str], rows: list[Row], level: Array) -> list[list[int]]:
+    """Split points into sweeps: by frequency, and wherever the input starts over."""
+    keys = [c for c, title in enumerate(titles) if re.search(r"\bfreq", _words(title))]
+    frequency = [tuple(_value(row.cells[column]) for column in keys) for row in rows]
+    rank = {value: index for index, value in enumerate(dict.fromkeys(frequency))}
+    if len(rank) * _MIN_POINTS > len(rows):  # A counter's readings, not a setting.
+        rank = dict.fromkeys(rank, 0)
+    order = sorted(range(len(rows)), key=lambda point: rank[frequency[point]])
+    runs: list[list[int]] = []
+    for _, group in groupby(order, lambda point: rank[frequency[point]]):
+        points = list(group)
+        steps = np.diff(level[points])
+        parts = np.split(
+            np.array(points), np.flatnonzero(steps * np.median(steps if steps.size else 0) < 0) + 1
+        )
+        # Short pieces mean one sweep in no particular order, such as with points added later.
+        ordered = min(map(len, parts)) >= _MIN_POINTS
+        runs += [part.tolist() for part in parts] if ordered else [points]
+    return sorted(runs)
+
+
+def _value(cell: str) -> float | str:
+    number = parse_number(cell)
+    return cell if number is None else number
+
+
+def _constants(titles: list[str], rows: list[Row]) -> dict[str, str]:
+    columns = zip(titles, zip(*(row.cells for row in rows), strict=False), strict=False)
+    return {title: cells[0] for title, cells in columns if title and len(set(cells)) == 1}
+
+
+def _table(values: Array, rows: list[Row]) -> AmplifierTable:
+    where = f"lines {rows[0].line} to {rows[-1].line}"
+    points = np.unique(values, axis=0)
+    if len(points) < _MIN_POINTS:
+        raise ValueError(f"{where} hold {len(points)} points; expected at least {_MIN_POINTS}")
+    if (repeats := np.flatnonzero(np.diff(points[:, 0]) == 0)).size:
+        raise ValueError(
+            f"{where} give several outputs for the input {points[repeats[0], 0]:g} dBm; expected "
+            "each sweep's rows together, in the order of their input"
+        )
+    return AmplifierTable(*points.T.copy())
