@@ -1,0 +1,3 @@
+'[GP-SBL]':
+- Simulation:
+  - gpsbl_pilot_source

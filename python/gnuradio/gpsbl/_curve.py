@@ -1,0 +1,51 @@
+"""An amplifier curve as a stream item.
+
+The item is a (2, CURVE_POINTS) complex array: evenly spaced input amplitudes r from 0, then g(r).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gnuradio.gpsbl._base import vector
+from gpsbl._checks import Array
+from gpsbl.model import Amplifier
+
+CURVE_POINTS = 64
+CURVE_ITEM = vector(2, CURVE_POINTS)
+# In units of the input's RMS. Gaussian input goes beyond it once in nine million samples.
+CURVE_SPAN = 4.0
+
+_AMPLITUDES = np.linspace(0, CURVE_SPAN, CURVE_POINTS)
+_TURNS = np.exp(2j * np.pi * np.arange(8) / 8)[:, None]
+
+
+def encode_curve(distortion: Callable[[Array], Array], rms: float = 1.0) -> Array:
+    """Return the item for g, whose input has the given RMS.
+
+    The paper's methods learn a g that may depend on the input's phase, so eight are averaged.
+    """
+    amplitudes = rms * _AMPLITUDES
+    outputs = (distortion(amplitudes * _TURNS) / _TURNS).mean(axis=0)
+    outputs[0] = 0
+    return np.concatenate([amplitudes, outputs]).astype(np.complex64)
+
+
+@dataclass(frozen=True)
+class SampledCurve(Amplifier):
+    """A curve whose gain is linear in power between its points and constant beyond them."""
+
+    powers: Array
+    gains: Array
+
+    def gain(self, power: Array) -> Array:
+        return np.interp(power, self.powers, self.gains)
+
+
+def decode_curve(item: Array) -> SampledCurve:
+    """Return the g that an item stands for. Call it on samples of any shape."""
+    amplitudes, outputs = np.asarray(item, dtype=np.complex128).reshape(2, CURVE_POINTS)[:, 1:]
+    if not (amplitudes.real > 0).all():
+        return SampledCurve(np.zeros(1), np.ones(1, dtype=np.complex128))
+    return SampledCurve(amplitudes.real**2, outputs / amplitudes.real)
