@@ -3,9 +3,7 @@
 import math
 import os
 import re
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +13,7 @@ from gpsbl.io.files import PathLike, existing_file
 from gpsbl.io.limits import MAX_LOADED_VALUES, check_size
 from gpsbl.io.matlab_files import mat5_variables, mat73_variables
 from gpsbl.io.numpy_files import Variables, npy_variables, npz_variables
-from gpsbl.io.stored_array import StoredArray
+from gpsbl.io.stored_array import StoredArray, damage_named
 from gpsbl.io.text import printable
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat")
@@ -74,12 +72,12 @@ def open_array(path: PathLike, what: str, names: Sequence[str] = ()) -> StoredAr
     text, name = split_variable(path)
     file = existing_file(text, what)
     reader = _reader(file, what)
-    with _damage_named(file, what):
+    with damage_named(file, what):
         variables = reader(file)
     shape, opener = variables[_choose(file, what, variables, name, names)]
     if 0 in shape:
         raise ValueError(f"{what} {path} has shape {shape}, so it holds no values")
-    with _damage_named(file, what):
+    with damage_named(file, what):
         return opener()
 
 
@@ -104,19 +102,6 @@ def _reader(file: Path, what: str) -> Callable[[Path], Variables]:
     else:
         cause = "is not a NumPy (.npy, .npz) or MATLAB (.mat) file"
     raise ValueError(f"{what} {file} {cause}")
-
-
-@contextmanager
-def _damage_named(file: Path, what: str) -> Iterator[None]:
-    """On damaged bytes the parsers raise a dozen kinds of error, few of which name the file."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
-    except Exception as error:
-        if isinstance(error, ValueError) and str(file) in str(error):
-            raise
-        raise ValueError(f"{what} {file} is damaged or cut short: {printable(error)}") from error
 
 
 def _choose(

@@ -1,7 +1,9 @@
 """What all readers and writers share: finding input, guarding output and checking versions."""
 
 import os
+import re
 import secrets
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -76,3 +78,40 @@ def check_version(what: str, found: object, supported: int) -> None:
             f"{what} has format version {found}, and this release reads up to {supported}; "
             "upgrade gr-gpsbl"
         )
+
+
+def natural_key(path: PathLike) -> list[str | int]:
+    """Return a key that sorts names as people count: ant2 before ant10."""
+    parts = re.split(r"([0-9]{1,100})", os.fspath(path).casefold())
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)]
+
+
+class GrowingFile:
+    """An output that is made at the first write. What was written outlives a killed process."""
+
+    def __init__(self, path: PathLike, overwrite: bool = False) -> None:
+        self.path = check_output(path, overwrite).absolute()
+        self.size = 0
+        self._overwrite = overwrite
+        self._descriptor: int | None = None
+
+    def append(self, data: bytes) -> None:
+        """Write at the end."""
+        self.write_at(self.size, data)
+        self.size += len(data)
+
+    def write_at(self, offset: int, data: bytes) -> None:
+        """Write over what is there, with no buffer in between."""
+        if self._descriptor is None:
+            # Unlinking, unlike truncating, does no harm to a program that has the old file open.
+            check_output(self.path, self._overwrite).unlink(missing_ok=True)
+            flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0)
+            self._descriptor = os.open(self.path, flags, 0o666)
+            weakref.finalize(self, os.close, self._descriptor)
+        os.lseek(self._descriptor, offset, os.SEEK_SET)
+        left = memoryview(data)
+        try:
+            while left:
+                left = left[os.write(self._descriptor, left) :]
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(self.path)) from None

@@ -9,6 +9,7 @@ MAX_ANTENNAS = 8192
 MAX_FRAME_VALUES = 1 << 24
 MAX_ARCHIVE_MEMBERS = 4 * MAX_ANTENNAS
 MAX_UNPACKED_BYTES = 64 << 30
+MAX_MAT_BYTES = 2 << 30
 
 
 def check_size(what: str, size: int, limit: int, unit: str) -> None:

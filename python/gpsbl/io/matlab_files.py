@@ -10,6 +10,7 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
@@ -133,34 +134,21 @@ def mat5_variables(file: Path) -> Variables:
     with file.open("rb") as stream:
         order = "<" if stream.read(_HEADER_BYTES)[-2:] == b"IM" else ">"
         elements = _Elements(stream, file, order)
-        packed = []
+        copy = Unpacked()
+        unpacked = _Elements(copy.file, copy, order)
         for kind, offset, size in elements.between(_HEADER_BYTES, file.stat().st_size):
             if kind == _MATRIX:
                 arrays.update(elements.arrays(offset, offset + size))
             elif kind == _COMPRESSED:
-                tag = next(elements.inflate(offset, size))[:8]
-                packed.append((offset, size, 8 + struct.unpack(f"{order}II", tag)[1]))
-        if packed:
-            blocks = (block for element in packed for block in _exactly(elements, *element))
-            total = sum(-(-unpacked // 8) * 8 for _, _, unpacked in packed)
-            copy = Unpacked(str(file), total, blocks)
-            elements = _Elements(copy.file, copy, order)
-            for _, offset, size in elements.between(0, total):
-                arrays.update(elements.arrays(offset, offset + size))
+                blocks = elements.inflate(offset, size)
+                first = next(blocks)
+                length = 8 + struct.unpack(f"{order}II", first[:8])[1]
+                start = copy.add(str(file), length, chain([first], blocks))
+                next(blocks, None)  # zlib checks its sum at the end of the stream.
+                arrays.update(unpacked.arrays(start + 8, start + length))
     return {
         name: (array.shape, partial(arrays.__getitem__, name)) for name, array in arrays.items()
     }
-
-
-def _exactly(elements: _Elements, offset: int, size: int, unpacked: int) -> Iterator[bytes]:
-    """Yield a compressed element's content, which must have the promised size, and its padding."""
-    total = 0
-    for block in elements.inflate(offset, size):
-        total += len(block)
-        yield block
-    if total != unpacked:
-        raise EOFError(f"a variable promises {unpacked:,} bytes, and unpacks to {total:,}")
-    yield bytes(-unpacked % 8)
 
 
 @dataclass(frozen=True)

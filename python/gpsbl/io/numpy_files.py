@@ -8,8 +8,7 @@ from typing import IO
 
 import numpy as np
 
-from gpsbl.io.limits import MIB
-from gpsbl.io.stored_array import FlatArray, StoredArray, Unpacked, check_holds
+from gpsbl.io.stored_array import FlatArray, StoredArray, Unpacked, blocks_of, check_holds
 
 Variables = dict[str, tuple[tuple[int, ...], Callable[[], StoredArray]]]
 """Each numeric array's name, with its shape and the function that opens it."""
@@ -57,8 +56,9 @@ def _unpack(file: Path, member: zipfile.ZipInfo, array: FlatArray) -> StoredArra
     what = f"{member.filename} in {file}"
     _check_numeric(what, array.dtype)
     check_holds(what, array.nbytes, member.file_size - array.offset)
+    copy = Unpacked()
     with zipfile.ZipFile(file) as archive, archive.open(member) as stream:
-        copy = Unpacked(what, array.offset + array.nbytes, iter(partial(stream.read, MIB), b""))
+        copy.add(what, member.file_size, blocks_of(stream))
     return FlatArray(copy, array.offset, array.dtype, array.shape, array.order)
 
 

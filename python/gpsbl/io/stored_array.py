@@ -3,7 +3,10 @@
 import math
 import shutil
 import tempfile
-from collections.abc import Iterable
+import warnings
+import weakref
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, Literal, Protocol
@@ -11,7 +14,8 @@ from typing import IO, Any, Literal, Protocol
 import numpy as np
 
 from gpsbl._checks import Array
-from gpsbl.io.limits import MAX_UNPACKED_BYTES, check_size
+from gpsbl.io.limits import MAX_UNPACKED_BYTES, MIB, check_size
+from gpsbl.io.text import printable
 
 
 class StoredArray(Protocol):
@@ -27,25 +31,29 @@ class StoredArray(Protocol):
 class Unpacked:
     """A temporary file that holds what had to be decompressed, and is gone with this object."""
 
-    def __init__(self, what: str, size: int, blocks: Iterable[bytes]) -> None:
-        check_size(f"{what}, unpacked,", size, MAX_UNPACKED_BYTES, "bytes")
+    def __init__(self) -> None:
+        self.file: IO[bytes] = tempfile.TemporaryFile(prefix="gpsbl-")  # noqa: SIM115
+        self.size = 0
+        weakref.finalize(self, self.file.close)
+
+    def add(self, what: str, size: int, blocks: Iterable[bytes]) -> int:
+        """Append the first `size` bytes of the blocks, and return where they start."""
+        start, self.size = self.size, self.size + size
+        check_size(f"{what}, unpacked,", self.size, MAX_UNPACKED_BYTES, "bytes")
         folder = tempfile.gettempdir()
         if size > (free := shutil.disk_usage(folder).free):
             raise ValueError(
                 f"{what} unpacks to {size:,} bytes, and {folder} has room for {free:,}; "
                 "set TMPDIR to a larger disk"
             )
-        self.file: IO[bytes] = tempfile.TemporaryFile(prefix="gpsbl-")  # noqa: SIM115
+        self.file.seek(start)
         for block in blocks:
-            self.file.write(block[: size - self.file.tell()])
-            if self.file.tell() == size:
+            self.file.write(block[: self.size - self.file.tell()])
+            if self.file.tell() == self.size:
                 break
         self.file.flush()
-        check_holds(what, size, self.file.tell())
-
-    def __del__(self) -> None:
-        if hasattr(self, "file"):
-            self.file.close()
+        check_holds(what, size, self.file.tell() - start)
+        return start
 
 
 @dataclass(frozen=True)
@@ -63,14 +71,19 @@ class FlatArray:
         """The bytes that the values take."""
         return math.prod(self.shape) * self.dtype.itemsize
 
-    def __getitem__(self, index: tuple[slice, ...]) -> Array:
-        # A fresh map for each read: the pages of a lasting one would pile up in the process.
+    def mapped(self) -> Array:
+        """Return the whole array, mapped into memory and read-only."""
+        if not self.nbytes:
+            return np.empty(self.shape, self.dtype)
         file = self.source if isinstance(self.source, Path) else self.source.file
         try:
-            mapped = np.memmap(file, self.dtype, "r", self.offset, self.shape, self.order)
+            return np.memmap(file, self.dtype, "r", self.offset, self.shape, self.order)
         except ValueError:
             raise ValueError(f"{file} became shorter while it was being read") from None
-        return np.array(mapped[index])
+
+    def __getitem__(self, index: tuple[slice, ...]) -> Array:
+        # A fresh map for each read: the pages of a lasting one would pile up in the process.
+        return np.array(self.mapped()[index])
 
 
 def check_holds(what: str, promised: int, held: int) -> None:
@@ -79,3 +92,21 @@ def check_holds(what: str, promised: int, held: int) -> None:
         raise ValueError(
             f"{what} is cut short: its header promises {promised:,} bytes, and it holds {held:,}"
         )
+
+
+def blocks_of(stream: IO[bytes]) -> Iterator[bytes]:
+    """Yield the rest of a stream, a mebibyte at a time."""
+    return iter(lambda: stream.read(MIB), b"")
+
+
+@contextmanager
+def damage_named(file: Path, what: str) -> Iterator[None]:
+    """Turn the dozen kinds of error that parsers raise on damaged bytes into one that names it."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except Exception as error:
+        if isinstance(error, ValueError) and str(file) in str(error):
+            raise
+        raise ValueError(f"{what} {file} is damaged or cut short: {printable(error)}") from error

@@ -1,0 +1,19 @@
+"""`gpsbl export`: saved estimates as .mat or .npz."""
+
+import click
+
+
+@click.command("export")
+@click.argument("estimates")
+@click.argument("output")
+@click.option("--force", is_flag=True, help="Overwrite OUTPUT if it exists.")
+def command(estimates: str, output: str, force: bool) -> None:
+    """Convert saved estimates to .mat or .npz.
+
+    ESTIMATES is the .npy file of an Estimate Sink, even one from a run that was killed or still
+    goes on. OUTPUT gets one variable for the channel and one for each tag, with frames first.
+    """
+    from gpsbl.io import export_estimates
+
+    frames = export_estimates(estimates, output, overwrite=force)
+    click.echo(f"Wrote {frames} frame{'s' * (frames != 1)} to {output}")

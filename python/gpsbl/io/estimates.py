@@ -1,0 +1,210 @@
+"""Channel estimates on disk: a .npy file that grows frame by frame, and its export."""
+
+import io
+import json
+import math
+import zipfile
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpsbl import _checks as check
+from gpsbl._checks import Array
+from gpsbl.io.files import GrowingFile, PathLike, atomic_output, check_version, existing_file
+from gpsbl.io.limits import MAX_FRAME_VALUES, MAX_MAT_BYTES, MIB, check_size
+from gpsbl.io.numpy_files import npy_header
+from gpsbl.io.stored_array import FlatArray, check_holds, damage_named
+
+VERSION = 1
+EXPORT_SUFFIXES = (".npz", ".mat")
+OTHER_TAGS_BYTES = 256
+
+# The tags that have a column: its type, and its value for a frame without that tag.
+_TAG_COLUMNS: dict[str, tuple[str, Any]] = {
+    "error_var": ("<f4", math.nan),
+    "noise_var": ("<f8", math.nan),
+    "residual_db": ("<f4", math.nan),
+    "iterations": ("<i4", -1),
+    "converged": ("?", True),
+    "valid": ("?", True),
+    "fitted": ("?", True),
+    "sparse": ("?", True),
+    "method": ("S16", ""),
+    "frame_start": ("<i8", -1),
+    "frequency_offset": ("<f8", math.nan),
+    "match": ("<f4", math.nan),
+}
+
+
+class EstimateWriter:
+    """Appends estimates to a .npy file of records, which `numpy.load` can read at any moment.
+
+    A record is written before the header counts it, so a killed run leaves no half frame in view.
+
+    Args:
+        path: Ends in .npy.
+        shape: A channel's: (M, K) or (M, K, taps).
+        overwrite: Whether an existing file may be replaced.
+
+    Attributes:
+        frames: How many were written.
+        lost_tags: The keys of tags that had no column and found no room in `other_tags`.
+    """
+
+    def __init__(self, path: PathLike, shape: tuple[int, ...], overwrite: bool = False) -> None:
+        self._file = GrowingFile(path, overwrite)
+        if self._file.path.suffix != ".npy":
+            raise ValueError(
+                f"path is {str(path)!r}; expected a name that ends in .npy, the one format that "
+                "survives a killed run. `gpsbl export` turns it into .npz or .mat"
+            )
+        check_size("a channel", math.prod(shape), MAX_FRAME_VALUES, "values")
+        tags = [
+            (name, kind, shape[1:2] if name == "error_var" else ())
+            for name, (kind, _) in _TAG_COLUMNS.items()
+        ]
+        last = [("other_tags", f"S{OTHER_TAGS_BYTES}"), ("format_version", "u1")]
+        self._blank = np.zeros((), [("channel", "<c8", shape), *tags, *last])
+        for name, (_, missing) in _TAG_COLUMNS.items():
+            self._blank[name] = missing
+        self._blank["other_tags"], self._blank["format_version"] = "{}", VERSION
+        self.frames = 0
+        self.lost_tags: set[str] = set()
+
+    def create(self) -> None:
+        """Make the file, with no frames in it, unless that was done before."""
+        if not self._file.size:
+            self._file.append(_header(self._blank.dtype, (0,)))
+
+    def append(self, channels: Array, tags: Sequence[Mapping[str, Any]]) -> None:
+        """Write channels, one a row, each with its tags by key."""
+        records = np.full(len(channels), self._blank)
+        records["channel"] = np.reshape(channels, records["channel"].shape)
+        for index, own in enumerate(tags):
+            others = {
+                key: value for key, value in own.items() if not _put(records, index, key, value)
+            }
+            if others:
+                records["other_tags"][index] = self._as_json(others)
+        self.create()
+        self._file.append(records.tobytes())
+        self.frames += len(records)
+        # NumPy pads a header so that its length stays the same as the first axis grows.
+        self._file.write_at(0, _header(records.dtype, (self.frames,)))
+
+    def _as_json(self, tags: dict[str, Any]) -> str:
+        """Return as many tags as there is room for, the shortest first."""
+        entries = {
+            key: json.dumps({key: value}, default=_listed)[1:-1] for key, value in tags.items()
+        }
+        kept: list[str] = []
+        for key in sorted(entries, key=lambda key: len(entries[key])):
+            if len(",".join([*kept, entries[key]])) + 2 <= OTHER_TAGS_BYTES:
+                kept.append(entries[key])
+            else:
+                self.lost_tags.add(key)
+        return "{" + ",".join(kept) + "}"
+
+
+def _put(records: Array, index: int, key: str, value: Any) -> bool:
+    """Store a tag in its column, if it has one and fits it."""
+    if key not in _TAG_COLUMNS:
+        return False
+    column = records[key]
+    if key == "method":
+        fits = isinstance(value, str) and value.isascii() and len(value) <= column.itemsize
+    else:
+        plain = isinstance(value, int | float | np.ndarray | np.generic)
+        fits = plain and np.can_cast(np.asarray(value).dtype, column.dtype, "same_kind")
+    if fits := fits and np.size(value) == np.size(column[index]):
+        column[index] = np.reshape(value, column.shape[1:])
+    return fits
+
+
+def _listed(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
+
+
+def _header(dtype: np.dtype[Any], shape: tuple[int, ...]) -> bytes:
+    fields = {"descr": np.lib.format.dtype_to_descr(dtype), "fortran_order": False, "shape": shape}
+    buffer = io.BytesIO()
+    np.lib.format.write_array_header_1_0(buffer, fields)
+    return buffer.getvalue()
+
+
+def open_estimates(path: PathLike) -> FlatArray:
+    """Check a file of estimates, and return its records without reading them."""
+    file = existing_file(path, "estimate file")
+    with file.open("rb") as stream:
+        is_npy = stream.read(6) == np.lib.format.MAGIC_PREFIX
+        stream.seek(0)
+        with damage_named(file, "estimate file"):
+            records = npy_header(stream, file) if is_npy else None
+    names = set(records.dtype.names or ()) if records else set()
+    if (
+        not records
+        or records.dtype.hasobject
+        or len(records.shape) != 1
+        or "format_version" not in names
+    ):
+        raise ValueError(f"{file} is not a .npy file from the Estimate Sink or `gpsbl estimate`")
+    check_holds(str(file), records.nbytes, file.stat().st_size - records.offset)
+    if records.shape[0]:
+        check_version(str(file), records[(slice(1),)]["format_version"][0].tolist(), VERSION)
+    return records
+
+
+def load_estimates(path: PathLike) -> Array:
+    """Return a .npy file of estimates as records, one a frame, mapped from disk.
+
+    `numpy.load` gives the same; this also refuses a newer format. Index it by "channel" or a tag.
+    """
+    return open_estimates(path).mapped()
+
+
+def estimate_blocks(records: FlatArray) -> Iterator[Array]:
+    """Yield the records a few megabytes at a time."""
+    step = max(1, 4 * MIB // records.dtype.itemsize)
+    for first in range(0, records.shape[0], step):
+        yield records[(slice(first, first + step),)]
+
+
+def export_estimates(source: PathLike, target: PathLike, *, overwrite: bool = False) -> int:
+    """Write a .npy file of estimates as .npz or .mat, one variable a column. Return the frames."""
+    suffix = check.choice("the output's suffix", Path(target).suffix.lower(), EXPORT_SUFFIXES)
+    records = open_estimates(source)
+    columns = [name for name in records.dtype.names or () if name != "format_version"]
+    with atomic_output(target, overwrite) as scratch:
+        (_write_npz if suffix == ".npz" else _write_mat)(scratch, records, columns)
+    return records.shape[0]
+
+
+def _write_npz(file: Path, records: FlatArray, columns: list[str]) -> None:
+    with zipfile.ZipFile(file, "w") as archive:
+        for name in columns:
+            column = records.dtype[name]
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                member.write(_header(column.base, (*records.shape, *column.shape)))
+                for block in estimate_blocks(records):
+                    member.write(block[name].tobytes())
+        with archive.open("format_version.npy", "w") as member:
+            np.lib.format.write_array(member, np.array(VERSION))
+
+
+def _write_mat(file: Path, records: FlatArray, columns: list[str]) -> None:
+    from scipy.io import savemat
+
+    if records.nbytes > MAX_MAT_BYTES:
+        raise ValueError(
+            f"{records.source} has {records.nbytes:,} bytes, and a .mat file holds {MAX_MAT_BYTES:,}; "
+            "export it as .npz"
+        )
+    table = records.mapped()
+    variables = {name: table[name] for name in columns}
+    for name in columns:
+        if table.dtype[name].kind == "S":  # As cell arrays, which need no padding.
+            variables[name] = np.char.decode(table[name], "ascii").astype(object)
+    with file.open("wb") as stream:
+        savemat(stream, variables | {"format_version": VERSION}, oned_as="column")

@@ -1,0 +1,53 @@
+"""Cuts a recording into frames, at given places or where the pilots are found."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpsbl._checks import Array
+from gpsbl.io.recording import CHUNK_VALUES, Recording
+
+
+class Batch(NamedTuple):
+    """Frames of shape (count, antennas, length), maybe none, with facts about each by name.
+
+    `position` is how far into the recording the reading has come, and `cut` counts the frames
+    since the last batch that were left out because a gap or an end took a part of them.
+    """
+
+    frames: Array
+    facts: dict[str, list[Any]]
+    position: int
+    cut: int = 0
+
+
+def frames_at(recording: Recording, length: int, starts: range) -> Iterator[Batch]:
+    """Yield the frames at the starts that `Recording.frame_starts` gave."""
+    antennas, period = recording.antennas, starts.step
+    per_batch = max(1, CHUNK_VALUES // (antennas * period))
+    for first in range(0, len(starts), per_batch):
+        part = starts[first : first + per_batch]
+        samples = recording.read(part[0], part[-1] + length - part[0])
+        whole = [start for start in part if not recording.spans_gap(start, length)]
+        index = np.array(whole, dtype=int)[:, None] - part[0] + np.arange(length)
+        frames = samples[:, index].transpose(1, 0, 2)
+        yield Batch(frames, {"frame_start": whole}, part[-1] + length, len(part) - len(whole))
+
+
+def frames_found(recording: Recording, finder: Any, length: int) -> Iterator[Batch]:
+    """Yield the frames that a fresh `gpsbl.receiver.FrameFinder` finds."""
+    gaps, counted = set(recording.gaps), 0
+    for start, samples in recording.chunks():
+        position = start + samples.shape[1]
+        found = finder.push(samples)
+        if position in gaps or position == recording.samples:
+            found += finder.finish()
+        frames = np.array([frame.y for frame in found], np.complex64)
+        facts = {
+            "frame_start": [frame.start for frame in found],
+            "frequency_offset": [frame.frequency_offset for frame in found],
+            "match": [frame.match for frame in found],
+        }
+        cut, counted = finder.counts.cut_frames - counted, finder.counts.cut_frames
+        yield Batch(frames.reshape(-1, recording.antennas, length), facts, position, cut)

@@ -1,0 +1,70 @@
+"""Interleaved I/Q samples in SigMF's datatypes, as SigMF datasets and raw files hold them."""
+
+import bisect
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpsbl._checks import Array
+from gpsbl.io.stored_array import FlatArray, Unpacked
+from gpsbl.io.text import printable
+
+
+def component_type(datatype: object, what: str) -> np.dtype[Any]:
+    """Return the type of one I or Q value of a SigMF datatype such as "ci16_le"."""
+    from sigmf.sigmffile import dtype_info
+
+    match = re.fullmatch(r"[cr](f32|f64|[iu](8|16|32))(_le|_be)?", str(datatype))
+    if match is None:
+        raise ValueError(
+            f"{what} has the datatype {printable(datatype, 40)!r}; expected one of cf32, cf64, "
+            "ci32, ci16, cu32 or cu16 with _le or _be after it, or ci8 or cu8"
+        )
+    if match[0].startswith("r"):
+        raise ValueError(
+            f"{what} holds real-valued samples ({datatype}); expected complex I/Q samples"
+        )
+    # Early writers leave out the byte order; they all ran on little-endian machines.
+    return np.dtype(dtype_info(match[0] if match[3] else f"{match[0]}_le")["component_dtype"])
+
+
+@dataclass(frozen=True)
+class Interleaved:
+    """Samples with the channels fastest, in stretches that other bytes may lie between.
+
+    Attributes:
+        source: The file.
+        component: The type of an I or Q value.
+        channels: How many are interleaved.
+        starts: The first sample of each stretch, from 0.
+        offsets: The first byte of each stretch.
+    """
+
+    source: Path | Unpacked
+    component: np.dtype[Any]
+    channels: int
+    starts: Sequence[int] = (0,)
+    offsets: Sequence[int] = (0,)
+
+    def __call__(self, start: int, stop: int) -> Array:
+        """Return (channels, stop − start), with integers scaled to ±1 as SigMF's tools do."""
+        values = np.empty((stop - start, 2 * self.channels), np.float32)
+        stride = values.shape[1] * self.component.itemsize
+        half_range = 2.0 ** (8 * self.component.itemsize - 1)
+        stretch, first = bisect.bisect_right(self.starts, start) - 1, start
+        while first < stop:
+            last = min([stop, *self.starts[stretch + 1 : stretch + 2]])
+            if last > first:
+                offset = self.offsets[stretch] + (first - self.starts[stretch]) * stride
+                shape = (last - first, values.shape[1])
+                stored = FlatArray(self.source, offset, self.component, shape)[(slice(None),)]
+                centred = stored - half_range if self.component.kind == "u" else stored
+                values[first - start : last - start] = centred
+            stretch, first = stretch + 1, last
+        if self.component.kind != "f":
+            values /= half_range
+        return values.view(np.complex64).T

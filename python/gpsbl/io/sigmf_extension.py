@@ -1,0 +1,89 @@
+"""The `gpsbl` extension of SigMF: the pilots, the receiver and the scenario of a recording."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gpsbl import _checks as check
+from gpsbl._checks import Array
+from gpsbl.io.files import check_version
+
+VERSION = 1
+DECLARATION = {"name": "gpsbl", "version": f"{VERSION}.0.0", "optional": True}
+RECEIVER_OPTIONS = ("taps", "array", "combiner", "adc_bits", "adc_step")
+
+
+def encode(
+    pilots: Array, frame_length: int | None, receiver: Mapping[str, Any], scenario: Any
+) -> dict[str, Any]:
+    """Return the extension's global fields. `scenario` is a dataclass, a mapping or None."""
+    if dataclasses.is_dataclass(scenario):
+        scenario = {f.name: getattr(scenario, f.name) for f in dataclasses.fields(scenario)}
+    if not isinstance(scenario, Mapping | None):
+        raise ValueError(f"scenario is {scenario!r}; expected a Scenario, a dictionary or None")
+    fields = {
+        "gpsbl:version": VERSION,
+        "gpsbl:pilots": _encode_matrix(pilots),
+        "gpsbl:receiver": {
+            name: _encode_matrix(value) if np.ndim(value) == 2 else _plain(value)
+            for name, value in receiver.items()
+            if value is not None
+        },
+        "gpsbl:scenario": _plain(scenario or {}),
+    }
+    return fields if frame_length is None else fields | {"gpsbl:frame_length": frame_length}
+
+
+def decode(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the attributes of a `Recording` that the global fields hold."""
+    if not any(key.startswith("gpsbl:") for key in fields):
+        return {}
+    check_version("the gpsbl extension", fields.get("gpsbl:version"), VERSION)
+    receiver, scenario = fields.get("gpsbl:receiver", {}), fields.get("gpsbl:scenario", {})
+    if not isinstance(receiver, dict) or not isinstance(scenario, dict):
+        raise ValueError("gpsbl:receiver and gpsbl:scenario must be JSON objects")
+    found: dict[str, Any] = {"receiver": {}, "scenario": scenario}
+    for name in RECEIVER_OPTIONS:
+        if isinstance(value := receiver.get(name), dict):
+            found["receiver"][name] = _decode_matrix(name, value)
+        elif value is not None:
+            found["receiver"][name] = tuple(value) if isinstance(value, list) else value
+    if "gpsbl:pilots" in fields:
+        found["pilots"] = _decode_matrix("gpsbl:pilots", fields["gpsbl:pilots"])
+    if "gpsbl:frame_length" in fields:
+        found["frame_length"] = check.integer("gpsbl:frame_length", fields["gpsbl:frame_length"], 1)
+    return found
+
+
+def _encode_matrix(matrix: Any) -> dict[str, Any]:
+    values = np.asarray(matrix, dtype=np.complex128)
+    return {"real": values.real.tolist(), "imag": values.imag.tolist()}
+
+
+def _decode_matrix(name: str, stored: Any) -> Array:
+    try:
+        real, imag = np.array([stored["real"], stored["imag"]], dtype=float)
+    except (KeyError, TypeError, ValueError, OverflowError):
+        raise ValueError(f'{name} is not a pair of matrices named "real" and "imag"') from None
+    with np.errstate(invalid="ignore"):
+        return check.matrix(name, real + 1j * imag, "a matrix")
+
+
+def _plain(value: Any) -> Any:
+    """Return a setting as JSON can hold it; what it cannot hold is described in words."""
+    if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.size <= 64):
+        return _plain(value.tolist())
+    if isinstance(value, np.ndarray):
+        return f"an array of shape {value.shape}"
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    finite = isinstance(value, float) and math.isfinite(value)
+    return value if finite or isinstance(value, str | int | None) else repr(value)
