@@ -6,11 +6,26 @@ mathematics lives in the library `gpsbl`, which needs no GNU Radio.
 
 from gnuradio.gpsbl._curve import decode_curve
 from gnuradio.gpsbl._failure import run
+from gnuradio.gpsbl.adc import adc
+from gnuradio.gpsbl.analog_combiner import analog_combiner, dft_combiner
+from gnuradio.gpsbl.channel_estimator import channel_estimator
+from gnuradio.gpsbl.lna import lna
+from gnuradio.gpsbl.mimo_channel import mimo_channel
+from gnuradio.gpsbl.nmse_sink import nmse_sink
+from gnuradio.gpsbl.noise import noise
 from gnuradio.gpsbl.pilot_source import pilot_source
 from gpsbl import zadoff_chu
 
 __all__ = [
+    "adc",
+    "analog_combiner",
+    "channel_estimator",
     "decode_curve",
+    "dft_combiner",
+    "lna",
+    "mimo_channel",
+    "nmse_sink",
+    "noise",
     "pilot_source",
     "run",
     "zadoff_chu",

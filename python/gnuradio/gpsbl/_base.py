@@ -13,6 +13,7 @@ import numpy as np
 
 from gnuradio import gr
 from gnuradio.gpsbl._failure import end_flowgraph
+from gpsbl import _checks as check
 
 WORK_DONE = -1
 # A call of work() costs as much as simulating a frame, so buffers are sized for several frames.
@@ -23,6 +24,13 @@ BUFFER_BYTES = 1 << 20
 def vector(*shape: int, dtype: Any = np.complex64) -> np.dtype:
     """Return the type of a port whose item is one flattened array of this shape."""
     return np.dtype((dtype, (math.prod(shape),)))
+
+
+def frame_item(antennas: int, frame_length: int) -> np.dtype:
+    """Return the type of a port that carries (M, N) frames, after checking both sizes."""
+    return vector(
+        check.integer("antennas", antennas, 1), check.integer("frame_length", frame_length, 1)
+    )
 
 
 def guarded(method: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,0 +1,165 @@
+import threading
+import time
+
+import numpy as np
+import pmt
+import pytest
+
+from gnuradio import blocks, gpsbl, gr
+from gpsbl import METHODS, Estimator, Scenario
+
+SMALL = {"antennas": 16, "users": 2, "pilot_length": 11}
+SCENARIO = Scenario(**SMALL)
+
+
+def received(count, scenario=SCENARIO):
+    return np.array([frame.y for frame in scenario.frames(count)], dtype=np.complex64)
+
+
+def least_squares(y):
+    return (y @ np.linalg.pinv(SCENARIO.pilots)).reshape(len(y), -1)
+
+
+def estimator(method="ls", **options):
+    return gpsbl.channel_estimator(SCENARIO.pilots, 16, method, **options)
+
+
+def intercept(monkeypatch, before):
+    """Call before(y) ahead of each estimate."""
+    original = Estimator.__call__
+    monkeypatch.setattr(Estimator, "__call__", lambda self, y: (before(y), original(self, y))[1])
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_each_method_gives_the_librarys_estimate_and_tags(stream, method):
+    scenario = Scenario(**SMALL, adc_bits=1 if method == "nml" else None)
+    y = received(3, scenario)
+    options = {"channel_cov": "multipath", "cubic": scenario.lna.a, "adc_bits": scenario.adc_bits}
+    (out,) = stream(estimator(method, noise_var=scenario.noise_var, **options), y)
+    library = Estimator.for_scenario(scenario, method, known_noise=True)
+    for frame, item, tags in zip(y, out.items, out.tags, strict=True):
+        expected = library(frame)
+        np.testing.assert_allclose(item, expected.channel.ravel(), atol=1e-5)
+        assert tags.pop("method") == method
+        assert len(tags) == 7
+        for name, value in tags.items():
+            np.testing.assert_allclose(value, getattr(expected, name), rtol=1e-5)
+
+
+@pytest.mark.parametrize("workers", [1, 3])
+@pytest.mark.parametrize("count", [1, 103])
+def test_frames_and_their_tags_stay_in_order_to_the_last(stream, monkeypatch, workers, count):
+    intercept(monkeypatch, lambda y: time.sleep(0.003 * (y[0, 0].real > 0)))
+    y = received(count)
+    tags = [(index, "number", index) for index in range(count)]
+    (out,) = stream(estimator(workers=workers), y, tags=tags)
+    np.testing.assert_allclose(out.items, least_squares(y), atol=1e-5)
+    assert [tags["number"] for tags in out.tags] == list(range(count))
+
+
+def test_workers_run_at_the_same_time(stream, monkeypatch):
+    meeting = threading.Barrier(2, timeout=20)
+    intercept(monkeypatch, lambda y: meeting.wait())
+    (out,) = stream(estimator(workers=2), received(6))
+    assert len(out.items) == 6
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_invalid_frames_give_tagged_zeros_and_the_stream_goes_on(stream, workers):
+    y = received(7)
+    expected = least_squares(y)
+    y[1, 3, 3], y[2, 0, 0], y[5] = np.nan, np.inf, 0
+    expected[[1, 2, 5]] = 0
+    block = estimator(workers=workers)
+    out, curve = stream(block, y, outputs=2)
+    np.testing.assert_allclose(out.items, expected, atol=1e-5)
+    assert [index for index, tags in enumerate(out.tags) if "invalid" in tags] == [1, 2, 5]
+    assert not out.tags[1]["converged"]
+    assert (block.frames, block.invalid_frames) == (7, 3)
+    assert gpsbl.decode_curve(curve.items[1])(0.5j) == pytest.approx(0.5j)
+
+
+def test_an_error_in_a_worker_ends_the_flowgraph_after_the_frames_before(stream, monkeypatch):
+    y = received(30)
+
+    def break_at_frame_9(frame):
+        if frame[0, 0] == y[9, 0, 0]:
+            raise FloatingPointError("frame 9")
+
+    intercept(monkeypatch, break_at_frame_9)
+    block = estimator(workers=2)
+    with pytest.raises(FloatingPointError, match="frame 9"):
+        stream(block, y)
+    assert block.frames == 9
+
+
+def test_lock_and_unlock_lose_no_queued_frame(monkeypatch):
+    intercept(monkeypatch, lambda y: time.sleep(0.005))
+    y, block = received(60), estimator()
+    top_block, sink = gr.top_block(), blocks.vector_sink_c(32)
+    top_block.connect(blocks.vector_source_c(y.ravel().tolist(), True, 176), block, sink)
+    top_block.start()
+    deadline = time.monotonic() + 30
+    for frames in (5, 70):
+        while block.frames < frames and time.monotonic() < deadline:
+            time.sleep(0.01)
+        top_block.lock()
+        top_block.unlock()
+    top_block.stop()
+    top_block.wait()
+    np.testing.assert_allclose(np.reshape(sink.data(), (-1, 32))[:60], least_squares(y), atol=1e-5)
+
+
+def test_pdus_repeat_the_stream(run_flowgraph):
+    y = received(40)
+    y[4] = 0
+    stamp = gr.python_to_tag((7, pmt.intern("stamp"), pmt.from_long(99), pmt.PMT_F))
+    top_block, block, store = gr.top_block(), estimator(workers=2), blocks.message_debug()
+    source = blocks.vector_source_c(y.ravel().tolist(), False, 176, [stamp])
+    top_block.connect(source, block, blocks.null_sink(8 * 32))
+    top_block.msg_connect(block, "estimates", store, "store")
+    run_flowgraph(top_block)
+    pdus = [store.get_message(index) for index in range(store.num_messages())]
+    assert all(pmt.is_pdu(pdu) for pdu in pdus)
+    metas = [pmt.to_python(pmt.car(pdu)) for pdu in pdus]
+    channels = [pmt.c32vector_elements(pmt.cdr(pdu)) for pdu in pdus]
+    np.testing.assert_allclose(channels, least_squares(y), atol=1e-5)
+    assert [meta["index"] for meta in metas] == list(range(40))
+    assert (metas[4]["invalid"], metas[7]["stamp"], metas[0]["shape"]) == (True, 99, (16, 2))
+
+
+def test_setters_take_effect_and_a_refused_one_changes_nothing(stream):
+    block = estimator(METHODS[-1], channel_cov="multipath", cubic=0.1)
+    block.set_method("ls")
+    block.set_noise_var(0.25)
+    with pytest.raises(ValueError, match="method is 'sl'"):
+        block.set_method("sl")
+    block.set_cubic(0.2)
+    (out,) = stream(block, received(1))
+    assert (out.tags[0]["method"], out.tags[0]["noise_var"]) == ("ls", 0.25)
+
+
+def test_taps_and_a_combiner_set_the_port_sizes(stream):
+    scenario = Scenario(**SMALL, taps=2, rf_chains=12, array=(4, 4))
+    y = received(2, scenario)
+    options = {"taps": 2, "combiner": scenario.combiner, "array": (4, 4)}
+    (out,) = stream(gpsbl.channel_estimator(scenario.pilots, 16, "ls", **options), y)
+    expected = Estimator.for_scenario(scenario, "ls")(y[1]).channel
+    np.testing.assert_allclose(out.items[1].reshape(16, 2, 2), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"pilots": np.ones(11)}, "pilots has shape"),
+        ({"pilots": np.ones((3, 2))}, "3 users and only 2 samples"),
+        ({"pilots": np.ones((2, 11))}, "rank 1"),
+        ({"method": "magic"}, "method is 'magic'"),
+        ({"workers": 0}, "workers is 0"),
+        ({"tapps": 2}, "did you mean 'taps'"),
+        ({"noise_var": -1}, "noise_var is -1"),
+    ],
+)
+def test_a_bad_setting_is_named_when_the_block_is_made(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        gpsbl.channel_estimator(**{"pilots": SCENARIO.pilots, "antennas": 16} | arguments)
