@@ -93,21 +93,18 @@ def test_an_error_in_a_worker_ends_the_flowgraph_after_the_frames_before(stream,
     assert block.frames == 9
 
 
-def test_lock_and_unlock_lose_no_queued_frame(monkeypatch):
+def test_a_second_run_starts_with_no_frame_left_from_the_first(monkeypatch, run_flowgraph):
     intercept(monkeypatch, lambda y: time.sleep(0.005))
-    y, block = received(60), estimator()
+    y, block = received(30), estimator()
     top_block, sink = gr.top_block(), blocks.vector_sink_c(32)
-    top_block.connect(blocks.vector_source_c(y.ravel().tolist(), True, 176), block, sink)
-    top_block.start()
-    deadline = time.monotonic() + 30
-    for frames in (5, 70):
-        while block.frames < frames and time.monotonic() < deadline:
-            time.sleep(0.01)
-        top_block.lock()
-        top_block.unlock()
-    top_block.stop()
-    top_block.wait()
-    np.testing.assert_allclose(np.reshape(sink.data(), (-1, 32))[:60], least_squares(y), atol=1e-5)
+    source = blocks.vector_source_c(y.ravel().tolist(), True, 176)
+    top_block.connect(source, block, sink)
+    gpsbl.run(top_block, top_block.stop)
+    source.set_repeat(False)
+    source.rewind()
+    sink.reset()
+    run_flowgraph(top_block)
+    np.testing.assert_allclose(np.reshape(sink.data(), (-1, 32)), least_squares(y), atol=1e-5)
 
 
 def test_pdus_repeat_the_stream(run_flowgraph):

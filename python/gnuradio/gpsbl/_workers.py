@@ -19,7 +19,7 @@ class OrderedWorkers:
         self._job = job
         self._threads = threads
         self._reserve = 2 * threads
-        self._queue: deque[tuple[Any, Future[Any]]] = deque()
+        self._queue: deque[Future[Any]] = deque()
 
     def __len__(self) -> int:
         return len(self._queue)
@@ -29,15 +29,10 @@ class OrderedWorkers:
         """How many more items may be put in."""
         return self._reserve + BACKLOG - len(self._queue)
 
-    def start(self, resume: bool) -> None:
-        """Start the threads. With `resume`, they first finish what `stop` left undone."""
+    def start(self) -> None:
+        """Start the threads, with an empty queue."""
         self._pool = ThreadPoolExecutor(self._threads, "gpsbl")
-        left, self._queue = self._queue, deque()
-        for item, future in left if resume else ():
-            if future.cancelled():
-                self.put(item)
-            else:
-                self._queue.append((item, future))
+        self._queue.clear()
 
     def stop(self) -> None:
         """End the threads after the items that they have begun."""
@@ -45,7 +40,7 @@ class OrderedWorkers:
 
     def put(self, item: Any) -> None:
         """Add an item."""
-        self._queue.append((item, self._pool.submit(self._job, item)))
+        self._queue.append(self._pool.submit(self._job, item))
 
     def take(self, most: int, wait: bool) -> list[Any]:
         """Return up to `most` of the oldest results; with `wait`, at least one.
@@ -53,14 +48,14 @@ class OrderedWorkers:
         A job's exception is raised once all results before it have been handed out.
         """
         if (spare := min(most, len(self._queue) - self._reserve)) > 1:
-            _wait(self._queue[spare - 1][1], GATHER_SECONDS)
+            _wait(self._queue[spare - 1], GATHER_SECONDS)
         if wait:
-            _wait(self._queue[0][1], None)
+            _wait(self._queue[0], None)
         results: list[Any] = []
-        while self._queue and len(results) < most and (oldest := self._queue[0][1]).done():
+        while self._queue and len(results) < most and (oldest := self._queue[0]).done():
             if results and oldest.exception():
                 break
-            results.append(self._queue.popleft()[1].result())
+            results.append(self._queue.popleft().result())
         return results
 
 

@@ -82,7 +82,6 @@ class channel_estimator(GeneralBlock):
         )
         self.message_port_register_out(_PDU_PORT)
         self.set_tag_propagation_policy(gr.TPP_DONT)
-        self._buffers = None
         self.frames = self.invalid_frames = 0
         self.channel_shape = estimator.channel_shape
         self._settings, self._estimator = settings, estimator
@@ -110,10 +109,7 @@ class channel_estimator(GeneralBlock):
             self._estimator, self._settings = _build_estimator(settings), settings
 
     def start(self) -> bool:
-        # lock() and unlock() keep the buffers, and so the queued frames; a new run keeps neither.
-        buffers = self.detail()
-        self._workers.start(resume=buffers is self._buffers)
-        self._buffers = buffers
+        self._workers.start()
         return True
 
     def stop(self) -> bool:
