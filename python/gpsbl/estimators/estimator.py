@@ -8,6 +8,7 @@ import numpy as np
 from gpsbl import _checks as check
 from gpsbl._checks import Array
 from gpsbl.estimators.methods import DEFAULT_METHOD, METHODS, method_factory, method_options
+from gpsbl.estimators.one_bit import linearize_signs
 from gpsbl.estimators.result import Distortion, Estimate
 from gpsbl.estimators.setup import NOISE_FLOOR, Fit, Observation, Setup
 from gpsbl.model.amplifiers import Cubic
@@ -128,22 +129,21 @@ class Estimator:
         if setup.adc_bits == 1:
             return self._observe_signs(raw)
         white = raw if setup.whitener is None else setup.whitener @ raw
-        noise_var = setup.noise_guess(white) if self._noise_var is None else self._noise_var
+        given = self._noise_var
+        noise_var = setup.noise_guess(white) if given is None or setup.adc_bits else given
         power = float(np.vdot(white, white).real) / white.size
         signal = max(power - noise_var, 0.01 * power) * setup.outputs / setup.antennas
         scale = math.sqrt(signal)
+        given = None if given is None else max(given / signal, NOISE_FLOOR)
         noise_var = max(noise_var / signal, NOISE_FLOOR)
-        return Observation(white * (1 / scale), raw, scale, noise_var, self._noise_var is not None)
+        return Observation(white * (1 / scale), raw, scale, noise_var, given)
 
     def _observe_signs(self, raw: Array) -> Observation:
         """Signs carry no scale, so give them the Bussgang scale of a channel of unit power."""
-        from gpsbl.estimators.one_bit import linearize_signs
-
         setup = self._setup
-        known = self._noise_var is not None
         given = None if self._noise_var is None else self._noise_var / setup.pilot_scale**2
         signs, y, noise_var = linearize_signs(raw, setup, given)
-        return Observation(y, signs, setup.pilot_scale, noise_var, known)
+        return Observation(y, signs, setup.pilot_scale, noise_var, given)
 
     def _in_callers_units(self, fit: Fit, frame: Observation) -> Estimate:
         setup = self._setup
@@ -159,7 +159,7 @@ class Estimator:
         gain = scale / setup.pilot_scale
         return Estimate(
             channel=(fit.channel * gain).reshape(self.channel_shape),
-            noise_var=self._noise_var or float(fit.noise_var * scale**2),
+            noise_var=self._noise_var or float(fit.noise_var * frame.scale**2),
             error_var=fit.error_var.reshape(setup.users, -1).sum(axis=1) * (gain**2 / setup.taps),
             distortion=Distortion(fit.curve, fit.antenna_curve, scale),
             iterations=int(fit.iterations),

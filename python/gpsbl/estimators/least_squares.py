@@ -1,7 +1,5 @@
 """Least squares: the estimate that ignores the amplifier and knows nothing of the channel."""
 
-import numpy as np
-
 from gpsbl.estimators.setup import Fit, Observation, Setup
 
 
@@ -16,7 +14,7 @@ class LeastSquares:
         channel = setup.spread(frame.y @ setup.pseudo_inverse)
         # Distortion costs accuracy as noise does, whether or not the noise level was given.
         disturbance = frame.noise_var
-        if frame.noise_known and setup.length > setup.streams:
-            disturbance = np.maximum(disturbance, setup.noise_guess(frame.y))
+        if setup.length > setup.streams:
+            disturbance = max(disturbance, setup.noise_guess(frame.y))
         error_var = disturbance * setup.noise_gain * setup.outputs / setup.antennas
         return Fit(channel, frame.noise_var, error_var)

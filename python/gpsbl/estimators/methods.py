@@ -10,10 +10,17 @@ from gpsbl.estimators.setup import Method
 # Modules load on first use, so that `import gpsbl` does not wait for SciPy and Numba.
 _TABLE = {
     "ls": "least_squares:LeastSquares",
+    "lmmse": "bussgang:lmmse",
+    "blmmse": "bussgang:blmmse",
+    "nml": "near_ml:NearMl",
+    "e-sbl": "sbl.algorithm:ESbl",
+    "m-e-sbl": "sbl.algorithm:MESbl",
+    "nl-e-sbl": "sbl.algorithm:NlESbl",
+    "nl-m-e-sbl": "sbl.algorithm:NlMESbl",
 }
 
 METHODS = tuple(_TABLE)
-DEFAULT_METHOD = "ls"
+DEFAULT_METHOD = "nl-e-sbl"
 
 
 def method_factory(method: str) -> Callable[..., Method]:

@@ -63,6 +63,8 @@ class Setup:
         self.pilots = rows / self.pilot_scale
         self.gram = self.pilots @ self.pilots.conj().T
         self.row_energy = self.gram.diagonal().real.copy()
+        coherence = np.abs(self.gram) / np.sqrt(np.outer(self.row_energy, self.row_energy))
+        self.orthogonal = bool(np.abs(coherence - np.eye(self.streams)).max() < 1e-5)
         self.pseudo_inverse = np.linalg.pinv(self.pilots)
         self.geometry = Geometry(array, antennas)
         self.antennas = self.outputs = self.geometry.antennas
@@ -76,6 +78,12 @@ class Setup:
             left, values, right = np.linalg.svd(self.combiner, full_matrices=False)
             self.beams = left @ right
             self.whitener = (right.conj().T / values) @ right
+
+    @cached_property
+    def unit_combiner(self) -> Array | None:
+        """Q with columns of unit length, so that each output has the noise level of an antenna."""
+        q = self.combiner
+        return None if q is None else q / np.linalg.norm(q, axis=0)
 
     @cached_property
     def noise_gain(self) -> Array:
@@ -118,15 +126,16 @@ class Observation:
         y: (outputs, N), whitened if there is a combiner.
         raw: The frame as it came, in the caller's units.
         scale: The signal's RMS in the caller's units.
-        noise_var: The given noise level, or else what a linear fit leaves.
-        noise_known: Whether it was given.
+        noise_var: The given noise level, or else what a linear fit leaves. Behind an ADC of
+            several bits it is always the latter, which includes the rounding.
+        given_noise_var: The given noise level, if any.
     """
 
     y: Array
     raw: Array
     scale: float
     noise_var: float
-    noise_known: bool
+    given_noise_var: float | None
 
 
 @dataclass(frozen=True)
