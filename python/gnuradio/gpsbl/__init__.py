@@ -10,11 +10,14 @@ from gnuradio.gpsbl.adc import adc
 from gnuradio.gpsbl.analog_combiner import analog_combiner, dft_combiner
 from gnuradio.gpsbl.channel_estimator import channel_estimator
 from gnuradio.gpsbl.curve_view import curve_view
+from gnuradio.gpsbl.estimate_sink import estimate_sink
 from gnuradio.gpsbl.lna import lna
 from gnuradio.gpsbl.mimo_channel import mimo_channel
 from gnuradio.gpsbl.nmse_sink import nmse_sink
 from gnuradio.gpsbl.noise import noise
 from gnuradio.gpsbl.pilot_source import pilot_source
+from gnuradio.gpsbl.recording_sink import recording_sink
+from gnuradio.gpsbl.recording_source import recording_source
 from gnuradio.gpsbl.spectrum_view import spectrum_view
 from gpsbl import zadoff_chu
 from gpsbl.io import load_pilots
@@ -26,12 +29,15 @@ __all__ = [
     "curve_view",
     "decode_curve",
     "dft_combiner",
+    "estimate_sink",
     "lna",
     "load_pilots",
     "mimo_channel",
     "nmse_sink",
     "noise",
     "pilot_source",
+    "recording_sink",
+    "recording_source",
     "run",
     "spectrum_view",
     "zadoff_chu",

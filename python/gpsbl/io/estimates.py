@@ -28,7 +28,7 @@ _TAG_COLUMNS: dict[str, tuple[str, Any]] = {
     "residual_db": ("<f4", math.nan),
     "iterations": ("<i4", -1),
     "converged": ("?", True),
-    "valid": ("?", True),
+    "invalid": ("?", False),
     "fitted": ("?", True),
     "sparse": ("?", True),
     "method": ("S16", ""),
@@ -198,8 +198,8 @@ def _write_mat(file: Path, records: FlatArray, columns: list[str]) -> None:
 
     if records.nbytes > MAX_MAT_BYTES:
         raise ValueError(
-            f"{records.source} has {records.nbytes:,} bytes, and a .mat file holds {MAX_MAT_BYTES:,}; "
-            "export it as .npz"
+            f"{records.source} has {records.nbytes:,} bytes, and a .mat file holds "
+            f"{MAX_MAT_BYTES:,}; export it as .npz"
         )
     table = records.mapped()
     variables = {name: table[name] for name in columns}

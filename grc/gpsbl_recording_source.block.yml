@@ -1,0 +1,135 @@
+id: gpsbl_recording_source
+label: Recording Source
+flags: [python]
+
+parameters:
+- id: path
+  label: File
+  dtype: file_open
+- id: antennas
+  label: Antennas (M)
+  dtype: int
+  default: '128'
+- id: mode
+  label: Items
+  dtype: enum
+  default: search
+  options: [search, fixed, stream]
+  option_labels: [Frames found by their pilots, Frames at fixed places, Plain stream]
+- id: pilots
+  label: Pilots
+  dtype: raw
+  default: gpsbl.zadoff_chu(5, 19)
+  hide: ${ 'none' if mode == 'search' else 'all' }
+- id: taps
+  label: Taps
+  dtype: int
+  default: '1'
+  hide: ${ 'part' if mode == 'search' else 'all' }
+- id: max_offset
+  label: Max frequency offset
+  dtype: raw
+  default: None
+  hide: ${ 'part' if mode == 'search' else 'all' }
+- id: frame_length
+  label: Frame length (N)
+  dtype: int
+  default: '19'
+  hide: ${ 'none' if mode == 'fixed' else 'all' }
+- id: offset
+  label: Offset
+  dtype: int
+  default: '0'
+  hide: ${ 'all' if mode == 'search' else 'none' if offset else 'part' }
+- id: period
+  label: Period
+  dtype: int
+  default: '0'
+  hide: ${ 'all' if mode != 'fixed' else 'none' if period else 'part' }
+- id: frames
+  label: Stop after
+  dtype: int
+  default: '0'
+  hide: ${ 'none' if frames else 'part' }
+- id: repeat
+  label: Repeat
+  dtype: bool
+  default: 'False'
+  options: ['False', 'True']
+  option_labels: ['No', 'Yes']
+- id: datatype
+  label: Raw datatype
+  dtype: enum
+  default: auto
+  options: [auto, cf32_le, ci16_le, ci8, cu8, cf64_le, ci32_le, cf32_be, ci16_be]
+  hide: part
+- id: verify
+  label: Verify
+  dtype: enum
+  default: None
+  options: [None, 'True', 'False']
+  option_labels: [Up to 1 GiB, Always, Never]
+  hide: part
+
+outputs:
+- label: y
+  dtype: complex
+  vlen: ${ antennas * (len(pilots[0]) if mode == 'search' else frame_length if mode == 'fixed' else 1) }
+
+asserts:
+- ${ len(path) > 0 }
+- ${ antennas >= 1 }
+- ${ mode != 'search' or 1 <= len(pilots) * taps < len(pilots[0]) }
+- ${ max_offset is None or 0 <= max_offset <= 0.5 }
+- ${ frame_length >= 1 }
+- ${ offset >= 0 }
+- ${ mode != 'fixed' or period == 0 or period >= frame_length }
+- ${ frames >= 0 }
+
+templates:
+  imports: from gnuradio import gpsbl
+  make: |-
+    gpsbl.recording_source(
+        ${path},
+    % if mode == 'search':
+        pilots=${pilots},
+        taps=${taps},
+        max_offset=${max_offset},
+    % elif mode == 'fixed':
+        frame_length=${frame_length},
+        offset=${offset},
+        period=${period} or None,
+    % else:
+        frame_length=1,
+        offset=${offset},
+    % endif
+        frames=${frames},
+        repeat=${repeat},
+        antennas=${antennas},
+        datatype=${ None if datatype == 'auto' else repr(str(datatype)) },
+        verify=${verify})
+
+documentation: |-
+  Plays a recording of an array from disk, in constant memory, as fast as the flowgraph takes it.
+
+  It reads SigMF (one multi-channel recording, a collection or an archive, in any complex datatype), raw File Sink output, .npy, .npz and .mat. Integer samples of SigMF and raw files are scaled to +-1.
+
+  Output:
+      y: one (M, N) frame an item, with the tag frame_start. Frames that were found also have frequency_offset and match. A plain stream has one sample of all antennas an item, and an rx_time tag wherever time jumps.
+
+  Parameters:
+      File: the recording. For one raw file per antenna, type a folder or a pattern such as ant*.dat; ant2 comes before ant10.
+      Antennas (M): the channels in the recording. A single raw file interleaves this many.
+      Items: what an item is. A plain stream suits the vector input of Frame Sync.
+      Pilots: the (K, N) matrix to search for, such as gpsbl.zadoff_chu(5, 19) or gpsbl.load_pilots('pilots.npy').
+      Taps: delay taps per user, as in the estimator.
+      Max frequency offset: the largest to search and correct, in cycles a sample. None is 1/(2N), and 0 corrects none.
+      Frame length (N): samples a frame.
+      Offset: the sample at which the first item starts.
+      Period: samples from one frame's start to the next; 0 is the frame length.
+      Stop after: this many items; 0 plays them all.
+      Repeat: start over at the end of the recording.
+      Raw datatype: for raw files only. Auto goes by the suffix, such as .cs16, and is otherwise cf32_le, as File Sink writes.
+      Verify: check SigMF data against its checksum and annotations before playing it.
+
+file_format: 1

@@ -1,0 +1,56 @@
+"""The sink that saves channel estimates with their tags."""
+
+from gnuradio.gpsbl._base import SyncBlock, vector
+from gnuradio.gpsbl._tags import read_tags
+from gpsbl import _checks as check
+from gpsbl._checks import Array
+from gpsbl.io.estimates import OTHER_TAGS_BYTES, EstimateWriter
+from gpsbl.io.files import PathLike
+
+
+class estimate_sink(SyncBlock):
+    """Saves each channel and its tags as it comes, as one record of a .npy file.
+
+    `numpy.load(path)["channel"]` reads it at any time, also after the process was killed.
+
+    Args:
+        path: Ends in .npy. The file is made when the flowgraph starts.
+        antennas: M.
+        users: K.
+        taps: Delay taps per user.
+        overwrite: Whether an existing file may be replaced.
+    """
+
+    def __init__(
+        self,
+        path: PathLike,
+        antennas: int = 128,
+        users: int = 5,
+        *,
+        taps: int = 1,
+        overwrite: bool = False,
+    ) -> None:
+        sizes = {"antennas": antennas, "users": users, "taps": taps}
+        shape = tuple(check.integer(name, size, 1) for name, size in sizes.items())
+        writer = EstimateWriter(path, shape if taps > 1 else shape[:2], overwrite)
+        super().__init__([vector(*shape)])
+        self._writer = writer
+
+    @property
+    def frames(self) -> int:
+        """How many are on disk."""
+        return self._writer.frames
+
+    def start(self) -> bool:
+        self._writer.create()
+        return True
+
+    def work(self, input_items: list[Array], output_items: list[Array]) -> int:
+        channels = input_items[0]
+        self._writer.append(channels, read_tags(self, 0, len(channels)))
+        while self._writer.lost_tags:
+            self.warn(
+                f"the tag {self._writer.lost_tags.pop()} is not saved: tags without a column of "
+                f"their own share {OTHER_TAGS_BYTES} bytes a frame"
+            )
+        return len(channels)

@@ -1,0 +1,143 @@
+"""The source that plays a recording from disk."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pmt
+
+from gnuradio.gpsbl._base import WORK_DONE, SyncBlock, vector
+from gnuradio.gpsbl._tags import symbol, write_tags
+from gpsbl import _checks as check
+from gpsbl._checks import Array
+from gpsbl.io import Recording, open_recording
+from gpsbl.io.files import PathLike
+from gpsbl.io.framing import Batch, frames_at, frames_found
+from gpsbl.receiver import FrameFinder
+
+
+class recording_source(SyncBlock):
+    """Plays SigMF, raw, .npy or .mat files as items of shape (M, frame_length), in constant memory.
+
+    Frames are cut at fixed places or, with `pilots`, wherever those are found. Each has the tag
+    `frame_start`, and found ones `frequency_offset` and `match` too. A `frame_length` of 1 gives
+    the plain stream instead, with an `rx_time` tag wherever time jumps.
+
+    Args:
+        path: As for `gpsbl.io.open_recording`, or an open `Recording`.
+        frame_length: N. The default is that of `pilots`, or what the recording states, or 1.
+        offset: The sample at which the first frame starts.
+        period: Samples from the start of one frame to that of the next; None is `frame_length`.
+        pilots: (K, N) pilots to search for, in place of `offset` and `period`.
+        taps: Delay taps per user, for the search.
+        max_offset: The largest frequency offset to search and correct, in cycles a sample.
+        frames: Stop after this many items; 0 plays them all.
+        repeat: Start over at the end of the recording.
+        antennas: M, as for `open_recording`; None takes it from the files.
+        datatype: That of raw files, as for `open_recording`.
+        verify: Whether to check SigMF checksums, as for `open_recording`.
+
+    Attributes:
+        recording: What is played.
+        frames: How many items have been put out.
+        cut_frames: How many frames were left out because a gap or an end took a part of them.
+        position: How many samples of the recording have been read.
+    """
+
+    def __init__(
+        self,
+        path: PathLike | Sequence[PathLike] | Recording,
+        frame_length: int | None = None,
+        *,
+        offset: int = 0,
+        period: int | None = None,
+        pilots: Any = None,
+        taps: int = 1,
+        max_offset: float | None = None,
+        frames: int = 0,
+        repeat: bool = False,
+        antennas: int | None = None,
+        datatype: str | None = None,
+        verify: bool | None = None,
+    ) -> None:
+        if pilots is not None:
+            pilots = check.matrix("pilots", pilots, "(users, pilot length)")
+            if offset or period or frame_length not in (None, pilots.shape[1]):
+                raise ValueError(
+                    "pilots is given, so frames are searched for and have its length; "
+                    "expected no offset, period or other frame_length"
+                )
+            frame_length = pilots.shape[1]
+        if isinstance(path, Recording):
+            recording = path
+        else:
+            options: dict[str, Any] = {"antennas": antennas, "datatype": datatype, "verify": verify}
+            recording = open_recording(path, frame_length=frame_length, **options)
+        length = (recording.frame_length or 1) if frame_length is None else frame_length
+        self._starts = recording.frame_starts(length, offset, period)
+        self._search = {"pilots": pilots, "taps": taps, "max_offset": max_offset}
+        self._length, self._repeat = length, repeat
+        self._limit = check.integer("frames", frames, 0)
+        self.recording = recording
+        self._batches = self._play()
+        super().__init__(outputs=[vector(recording.antennas, length)])
+        self._batch, self._taken = Batch(np.empty((0, 0)), {}, 0), 0
+        self._frames_before_pass = self._jumps = 0
+        self.frames = self.cut_frames = self.position = 0
+        for note in recording.notes:
+            self.warn(note)
+
+    def _play(self) -> Iterator[Batch]:
+        """Return one pass over the recording."""
+        recording, starts = self.recording, self._starts
+        if self._search["pilots"] is not None:
+            finder = FrameFinder(antennas=recording.antennas, **self._search)
+            return frames_found(recording, finder, self._length)
+        if starts.step > 1:
+            return frames_at(recording, self._length, starts)
+        chunks = recording.chunks(starts.start)
+        return (Batch(chunk.T, {}, start + chunk.shape[1]) for start, chunk in chunks)
+
+    def work(self, input_items: list[Array], output_items: list[Array]) -> int:
+        if self._limit and self.frames == self._limit:
+            return WORK_DONE
+        if self._taken == len(self._batch.frames) and not self._next_batch():
+            return WORK_DONE
+        room = min(len(output_items[0]), self._limit - self.frames if self._limit else np.inf)
+        items = self._batch.frames[self._taken :][: int(room)]
+        output_items[0][: len(items)] = items.reshape(len(items), output_items[0].shape[1])
+        for index in range(len(items) if self._batch.facts else 0):
+            facts = {key: values[self._taken + index] for key, values in self._batch.facts.items()}
+            write_tags(self, 0, self.nitems_written(0) + index, facts)
+        self._taken += len(items)
+        self.frames += len(items)
+        return len(items)
+
+    def _next_batch(self) -> bool:
+        """Read on. A batch may be empty, so that a long search can be stopped."""
+        batch = next(self._batches, None)
+        jumped = self.recording.spans_gap(self.position - 1, 2)
+        if batch is None:
+            if self.frames == self._frames_before_pass:
+                self.warn(f"no frame was found in {self.recording.name}")
+                return False
+            if not self._repeat:
+                return False
+            self._batches, self._frames_before_pass = self._play(), self.frames
+            batch, jumped = next(self._batches), True
+        if jumped and not batch.facts:
+            self._tag_jump()
+        if batch.cut:
+            self.warn("a frame was left out: a gap or an end of the recording cuts it")
+        self._batch, self._taken, self.position = batch, 0, batch.position
+        self.cut_frames += batch.cut
+        return True
+
+    def _tag_jump(self) -> None:
+        """Mark lost samples as UHD does. The files need not say how many: call it a second."""
+        self._jumps += 1
+        seconds, fraction = divmod(self.frames / (self.recording.sample_rate or 1.0), 1.0)
+        time = pmt.make_tuple(
+            pmt.from_uint64(int(seconds) + self._jumps), pmt.from_double(fraction)
+        )
+        self.add_item_tag(0, self.nitems_written(0), symbol("rx_time"), time)

@@ -1,0 +1,111 @@
+"""The picture of `gpsbl estimate`: where the frames are, how they fit, and what the last holds."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from gpsbl._checks import Array
+from gpsbl.cli._estimate_report import Findings, counted
+from gpsbl.io import Recording
+from gpsbl.io.text import plot_text
+from gpsbl.model.arrays import Geometry, angular_spectrum
+from gpsbl.model.pilots import delayed
+
+_WINDOWS, _WINDOW_SAMPLES = 500, 64
+_MAX_USERS, _MAX_DOTS = 10, 4000
+
+
+def draw(
+    recording: Recording, pilots: Array, array: Any, found: Findings, y: Array | None, curve: Any
+) -> Figure:
+    """Return the picture. `y` is the last frame at the antennas, if seen, and `curve` its g."""
+    figure = Figure(figsize=(10, 6.4), dpi=100, layout="constrained")
+    name, method = plot_text(Path(recording.name).name), found.last["method"].decode()
+    figure.suptitle(f"{name}: {counted(found.frames, 'frame')}, {method}")
+    (timeline, fit), (directions, amplifier) = figure.subplots(2, 2)
+    starts, residuals = np.hstack(found.trace)
+    _draw_timeline(timeline, recording, starts)
+    channel = found.last["channel"].reshape(*found.last["channel"].shape[:2], -1)
+    if found.frames == 1 and channel.shape[2] > 1:
+        _draw_users(fit, np.arange(channel.shape[2]), np.mean(np.abs(channel) ** 2, axis=0).T)
+        fit.set(title=f"Delay profile (residual {residuals[0]:.1f} dB)", xlabel="Tap")
+        fit.xaxis.set_major_locator(MaxNLocator(integer=True))
+    else:
+        fit.plot(starts, residuals, ".", markersize=4)
+        fit.set(title="Residual of each frame", xlabel="Sample", ylabel="Residual (dB)")
+        fit.set(xlim=timeline.get_xlim(), ylim=(np.nanmin([*residuals, 0]) - 3, 1))
+    if found.last["invalid"]:
+        for axes in (directions, amplifier):
+            axes.text(0.5, 0.5, "The last frame is invalid", ha="center")
+            axes.set_axis_off()
+    else:
+        _draw_directions(directions, channel, array)
+        z = channel.reshape(len(channel), -1) @ delayed(pilots, channel.shape[2])
+        _draw_amplifier(amplifier, z, y, curve)
+    for axes in figure.axes:
+        axes.grid(color="0.9")
+        axes.set_axisbelow(True)
+    return figure
+
+
+def _decibels(power: Array) -> Array:
+    return 10 * np.log10(np.where(power > 0, power, np.nan))
+
+
+def _draw_timeline(axes: Axes, recording: Recording, starts: Array) -> None:
+    """Look at evenly spaced windows, so that a recording of any length takes the same time."""
+    step = max(8, -(-recording.samples // _WINDOWS))
+    places = np.arange(0, recording.samples, step)
+    counts = np.minimum(min(step, _WINDOW_SAMPLES), recording.samples - places)
+    windows = (recording.read(*window) for window in zip(places, counts, strict=True))
+    power = np.array([np.mean(np.abs(window).astype(float) ** 2) for window in windows])
+    axes.plot(places + counts / 2, _decibels(power), color="0.35", linewidth=0.8)
+    axes.margins(y=0.15)
+    marks: dict[str, Any] = {
+        "transform": axes.get_xaxis_transform(),
+        "color": "C3",
+        "markersize": 5,
+    }
+    axes.plot(starts, np.full(len(starts), 0.96), "v", **marks)
+    axes.set(title="Received power, and frame starts (▼)", xlabel="Sample", ylabel="Power (dB)")
+    axes.set_xlim(-0.02 * recording.samples, 1.02 * recording.samples)
+
+
+def _draw_users(axes: Axes, x: Array, power: Array) -> None:
+    """Draw (points, users) relative to its peak."""
+    relative = _decibels(power[:, :_MAX_USERS] / (power.max() or 1))
+    for user, line in enumerate(relative.T):
+        axes.plot(x, line, linewidth=1, marker="." if len(x) <= 32 else "", label=f"user {user}")
+    axes.set(ylabel="Relative power (dB)", ylim=(-45, 12))
+    axes.legend(loc="upper center", ncols=5, fontsize="x-small", columnspacing=1)
+
+
+def _draw_directions(axes: Axes, channel: Array, array: Any) -> None:
+    antennas = len(channel)
+    geometry = Geometry(array, antennas)
+    if geometry.shape and 1 in geometry.shape:
+        points = max(512, 4 * antennas)
+        cosines = np.linspace(-1, 1, points, endpoint=False)
+        _draw_users(axes, cosines, angular_spectrum(channel, points).sum(axis=2))
+        axes.set(title="Angular spectrum, last frame", xlabel="cos(angle), at λ/2 spacing")
+    else:
+        beams = geometry.inverse(channel.reshape(antennas, -1)).reshape(channel.shape)
+        _draw_users(axes, np.arange(antennas), np.sum(np.abs(beams) ** 2, axis=2))
+        axes.set(title="Power in each beam, last frame", xlabel="Beam")
+
+
+def _draw_amplifier(axes: Axes, z: Array, y: Array | None, curve: Any) -> None:
+    amplitudes = np.linspace(0, np.abs(z).max(), 200)
+    if y is not None:
+        every = -(-z.size // _MAX_DOTS)
+        dots = np.abs(z).ravel()[::every], np.abs(y).ravel()[::every]
+        axes.plot(*dots, ".", color="C0", markersize=2, alpha=0.4, label="samples")
+    axes.plot(amplitudes, amplitudes, "--", color="0.5", linewidth=1, label="linear")
+    axes.plot(amplitudes, np.abs(curve(amplitudes)), color="C3", label="learned")
+    axes.set(title="Amplifier, last frame", xlabel="Estimated input amplitude")
+    axes.set_ylabel("Output amplitude")
+    axes.legend(loc="upper left", fontsize="x-small")

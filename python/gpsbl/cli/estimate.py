@@ -1,0 +1,230 @@
+"""`gpsbl estimate`: channels from a recording, through a flowgraph."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import click
+
+from gpsbl import METHODS, zadoff_chu
+from gpsbl import _checks as check
+from gpsbl._checks import Array
+from gpsbl.cli._recording import recording_options
+from gpsbl.estimators.estimator import SHARED_OPTIONS
+from gpsbl.estimators.methods import DEFAULT_METHOD, method_options
+from gpsbl.io import Recording, load_pilots, open_recording
+from gpsbl.io.arrays import load_matrix, split_variable
+from gpsbl.io.estimates import EXPORT_SUFFIXES
+from gpsbl.io.files import check_output
+
+PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
+
+
+@click.command("estimate")
+@recording_options
+@click.option(
+    "--pilots",
+    metavar="FILE",
+    help="(K, N) in .npy, .npz or .mat, or zc:K,N[,ROOT[,RULE]] for Zadoff–Chu pilots.  "
+    "[default: the recording's own]",
+)
+@click.option(
+    "--offset",
+    type=click.IntRange(0),
+    help="The sample at which the first frame starts.  [default: search for the pilots]",
+)
+@click.option(
+    "--period",
+    type=click.IntRange(1),
+    help="With --offset, the samples from one frame's start to the next.  [default: N]",
+)
+@click.option("--frames", type=click.IntRange(1), help="Stop after this many.  [default: all]")
+@click.option(
+    "--max-frequency-offset",
+    type=float,
+    metavar="CYCLES",
+    help="The largest that the search corrects, in cycles a sample; 0 is none.  [default: 1/(2N)]",
+)
+@click.option("--calibration", metavar="FILE", help="Gains and phases from `gpsbl calibrate`.")
+@click.option(
+    "--method",
+    metavar="NAME",
+    default=DEFAULT_METHOD,
+    show_default=True,
+    help=f"One of {', '.join(METHODS)}.",
+)
+@click.option("--taps", type=int, help="Delay taps per user.  [default: 1]")
+@click.option(
+    "--array",
+    metavar="SHAPE",
+    help="ula, ROWSxCOLS such as 8x8, or a file with an M×M transform.  [default: ula]",
+)
+@click.option("--combiner", metavar="FILE", help="Q of shape (M, M_RF), for hybrid beamforming.")
+@click.option("--adc-bits", type=int, help="1 to 8, if the samples are coarsely quantized.")
+@click.option("--adc-step", type=float, help="The ADC's step, with integer samples scaled to ±1.")
+@click.option("--noise-var", type=float, help="The variance of one sample.  [default: learned]")
+@click.option("--track", is_flag=True, help="Carry amplifier and noise level from frame to frame.")
+@click.option("--solver", type=click.Choice(["fast", "dense"]), help="[default: fast]")
+@click.option(
+    "--option",
+    "settings",
+    metavar="NAME=VALUE",
+    multiple=True,
+    help="Any other option of the method, such as max_iterations=50. May be repeated.",
+)
+@click.option("--workers", type=int, default=1, show_default=True, help="Estimating threads.")
+@click.option("--output", metavar="FILE", help="Save the estimates as .npz, .mat or .npy.")
+@click.option("--picture", metavar="FILE", help="Draw what was found, as .png, .pdf or .svg.")
+@click.option("--force", is_flag=True, help="Overwrite files that exist.")
+def command(
+    files: tuple[str, ...],
+    antennas: int | None,
+    datatype: str | None,
+    verify: bool | None,
+    pilots: str | None,
+    offset: int | None,
+    period: int | None,
+    frames: int | None,
+    max_frequency_offset: float | None,
+    calibration: str | None,
+    settings: tuple[str, ...],
+    output: str | None,
+    picture: str | None,
+    force: bool,
+    **options: Any,
+) -> None:
+    """Estimate the channels in a recording.
+
+    RECORDING is SigMF (one recording, a collection or an archive), raw files with one antenna
+    each, .npy, .npz or .mat. Pilots, taps, array, combiner and ADC default to what the recording
+    says, if a Recording Sink made it.
+    """
+    from gpsbl.cli._estimate_run import Job, run_job
+
+    check.choice("--method", options["method"], METHODS)
+    output_path = _target("--output", output, (*EXPORT_SUFFIXES, ".npy"), force)
+    picture_path = _target("--picture", picture, PICTURE_SUFFIXES, force)
+    given = None if pilots is None else _parse_pilots(pilots)
+    length = None if given is None else given.shape[1]
+    recording = open_recording(
+        files, antennas=antennas, datatype=datatype, frame_length=length, verify=verify
+    )
+    matrix = recording.pilots if given is None else given
+    if matrix is None:
+        raise ValueError(f"no pilots found in the metadata of {recording.name}; give --pilots")
+    named = [pilots, calibration, options["array"], options["combiner"]]
+    inputs = [*recording.files, *(Path(split_variable(name)[0]) for name in named if name)]
+    if (
+        output_path
+        and output_path.exists()
+        and any(f.exists() and output_path.samefile(f) for f in inputs)
+    ):
+        raise ValueError(f"--output {output} is also an input; choose another name")
+    estimator = _estimator_options(recording, options, settings)
+    cut = _framing(recording, matrix, offset, period, max_frequency_offset)
+    if "pilots" in cut:
+        cut["taps"] = estimator.get("taps", 1)
+    run_job(
+        Job(
+            recording=recording,
+            pilots=matrix,
+            source=cut | {"frames": frames or 0},
+            estimator=estimator,
+            calibration=calibration,
+            output=output_path,
+            picture=picture_path,
+            overwrite=force,
+        )
+    )
+
+
+def _target(flag: str, name: str | None, suffixes: tuple[str, ...], force: bool) -> Path | None:
+    if name is None:
+        return None
+    if Path(name).suffix.lower() not in suffixes:
+        raise ValueError(f"{flag} is {name!r}; expected a name that ends in {', '.join(suffixes)}")
+    return check_output(name, force)
+
+
+def _parse_pilots(text: str) -> Array:
+    if not text.startswith("zc:"):
+        return load_pilots(text)
+    if match := re.fullmatch(r"zc:(\d+),(\d+)(?:,(\d+)(?:,(\w+))?)?", text):
+        users, length, root, rule = match.groups()
+        return zadoff_chu(int(users), int(length), int(root or 1), rule or "consecutive")
+    raise ValueError(f"--pilots is {text!r}; expected zc:K,N[,ROOT[,RULE]], such as zc:5,19")
+
+
+def _parse_array(text: str) -> Any:
+    if match := re.fullmatch(r"(\d+)[x×,](\d+)", text.lower()):
+        return int(match[1]), int(match[2])
+    if "." in text:
+        return load_matrix(text, "array transform", "(antennas, antennas)")
+    if text.lower() != "ula":
+        raise ValueError(f"--array is {text!r}; expected ula, ROWSxCOLS such as 8x8, or a file")
+    return "ula"
+
+
+def _estimator_options(
+    recording: Recording, flags: dict[str, Any], settings: tuple[str, ...]
+) -> dict[str, Any]:
+    """Return the estimator block's arguments: the recording's own, and the flags over them."""
+    from gpsbl.experiments.notation import parse_value
+
+    options = {name: value for name, value in flags.items() if value is not None}
+    if "array" in options:
+        options["array"] = _parse_array(options["array"])
+    if "combiner" in options:
+        options["combiner"] = load_matrix(options["combiner"], "combiner", "(antennas, RF chains)")
+    own = method_options(options["method"])
+    if options["track"] and "track" not in own:
+        raise ValueError(f"--track is not an option of method {options['method']!r}")
+    for setting in settings:
+        name, equals, value = setting.partition("=")
+        if not equals:
+            raise ValueError(f"--option is {setting!r}; expected NAME=VALUE")
+        known = dict.fromkeys((*own, *SHARED_OPTIONS))
+        name = check.choice(f"an --option of {options['method']}", name.replace("-", "_"), known)
+        options[name] = parse_value(value)
+    options = {**recording.receiver, **options}
+    combiner = options.get("combiner")
+    if combiner is None:
+        return options | {"antennas": recording.antennas}
+    if (shape := check.matrix("combiner", combiner, "(antennas, RF chains)").shape)[
+        1
+    ] != recording.antennas:
+        raise ValueError(
+            f"the combiner has shape {shape}; expected one column for each of the recording's "
+            f"{recording.antennas} channels"
+        )
+    return options | {"antennas": shape[0]}
+
+
+def _framing(
+    recording: Recording,
+    pilots: Array,
+    offset: int | None,
+    period: int | None,
+    max_offset: float | None,
+) -> dict[str, Any]:
+    """Return the source block's arguments that say where the frames are."""
+    length = pilots.shape[1]
+    if offset is None and not recording.frame_length:
+        if period is not None:
+            raise ValueError("--period needs --offset; leave out both to search for the frames")
+        return {"pilots": pilots, "max_offset": max_offset}
+    if max_offset:
+        raise ValueError(
+            "--max-frequency-offset belongs to the search, and the frames' places are known "
+            f"from {'the recording' if offset is None else '--offset'}"
+        )
+    if period is None and (recording.frame_length or length) < length:
+        raise ValueError(
+            f"{recording.name} holds frames of {recording.frame_length} samples; expected at "
+            f"least the pilots' {length}"
+        )
+    return {
+        "frame_length": length,
+        "offset": offset or 0,
+        "period": period or recording.frame_length,
+    }
