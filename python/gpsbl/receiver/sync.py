@@ -69,6 +69,8 @@ class FrameFinder:
         search: False takes the starts given to `mark` instead of looking for the pilots.
     """
 
+    _buffer: Array
+
     def __init__(
         self,
         pilots: Any,
@@ -158,7 +160,7 @@ class FrameFinder:
         lead = self._span.length - 1
         self._stretch_start = self._received
         self._origin = self._scanned = self._free_from = self._received - lead
-        self._buffer: Array = np.zeros((self._antennas, lead), np.complex64)
+        self._buffer = np.zeros((self._antennas, lead), np.complex64)
         self._candidates: deque[Candidate] = deque()
         self._chosen: deque[Candidate] = deque()
 

@@ -1,0 +1,166 @@
+"""Each antenna's gain and phase: measured from one source, stored in a file, and divided out."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpsbl import _checks as check
+from gpsbl._checks import Array
+from gpsbl.io.files import PathLike
+from gpsbl.model.arrays import Geometry
+from gpsbl.receiver.calibration_file import read_gains, write_gains
+
+MAX_CALIBRATED_ANTENNAS = 4096
+MIN_SAMPLES = 100
+_PIECE = 1 << 14
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """The complex gain of each receive chain.
+
+    Attributes:
+        gains: Shape (M,). Measured ones have phase 0 at antenna 0 and a mean level of 0 dB.
+        error_var: Their predicted mean squared relative error, if they were just measured. The
+            NMSE of a calibrated array cannot fall much below it.
+    """
+
+    gains: Array
+    error_var: float | None = None
+
+    def __post_init__(self) -> None:
+        gains = check.complex_array("gains", self.gains)
+        if gains.ndim != 1 or gains.size == 0:
+            raise ValueError(f"gains has shape {gains.shape}; expected one per antenna")
+        if not (np.isfinite(gains).all() and gains.all()):
+            raise ValueError("gains holds NaN, Inf or 0; expected finite gains to divide by")
+        object.__setattr__(self, "gains", gains)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Calibration":
+        """Read a calibration file, also after a spreadsheet has saved it."""
+        return cls(read_gains(path))
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write a calibration file."""
+        write_gains(path, self.gains, overwrite)
+
+    def apply(self, samples: Any) -> Array:
+        """Return samples of shape (..., M, any number) with the gains divided out."""
+        samples = np.asarray(samples)
+        if samples.shape[-2:-1] != self.gains.shape:
+            raise ValueError(
+                f"samples has shape {samples.shape}, but the calibration is for "
+                f"{len(self.gains)} antennas; expected ({len(self.gains)}, samples)"
+            )
+        return samples * (1 / self.gains[:, None]).astype(np.result_type(samples, np.complex64))
+
+
+class Calibrator:
+    """Measures the gains from streams in which all antennas hear one source, of any waveform.
+
+    Args:
+        antennas: M.
+        angle: The source's direction in degrees from broadside, positive towards the last
+            antenna; (azimuth, elevation) for a planar array. A reference that is split and fed to
+            all inputs through equal cables is at 0.
+        array: "ula" or (rows, cols).
+        spacing: The distance between antennas, in wavelengths.
+
+    Attributes:
+        samples: How many have been added.
+    """
+
+    def __init__(
+        self,
+        antennas: int,
+        *,
+        angle: float | tuple[float, float] = 0.0,
+        array: Any = "ula",
+        spacing: float = 0.5,
+    ) -> None:
+        antennas = check.integer("antennas", antennas, 2, MAX_CALIBRATED_ANTENNAS)
+        self._response = plane_wave(antennas, angle, array, spacing)
+        self._covariance = np.zeros((antennas, antennas), np.complex128)
+        self.samples = 0
+
+    def add(self, samples: Any) -> None:
+        """Take in (M, any number) samples. Instants with NaN or Inf on any antenna are left out."""
+        samples, antennas = np.asarray(samples), len(self._response)
+        if samples.ndim != 2 or len(samples) != antennas:
+            raise ValueError(f"samples has shape {samples.shape}; expected ({antennas}, samples)")
+        for first in range(0, samples.shape[1], _PIECE):
+            y = check.complex_array("samples", samples[:, first : first + _PIECE])
+            y = y[:, np.isfinite(y).all(axis=0)]
+            self._covariance += y @ y.conj().T
+            self.samples += y.shape[1]
+
+    def result(self) -> Calibration:
+        """Return the calibration, or raise ValueError if the samples do not show one source."""
+        if self.samples < MIN_SAMPLES:
+            raise ValueError(
+                f"the reference has {self.samples} finite samples; expected at least {MIN_SAMPLES}"
+            )
+        levels = np.sqrt(self._covariance.diagonal().real)
+        _refuse_deaf(levels == 0)
+        coherence = self._covariance / np.outer(levels, levels)
+        common = _common_factor(coherence)
+        heard = np.abs(common) ** 2
+        chance = 1 / math.sqrt(self.samples)
+        _refuse_deaf(heard < 0.1 + 4 * chance)
+        rest = coherence - np.outer(common, common.conj())
+        np.fill_diagonal(rest, 0)
+        if np.linalg.norm(rest) / len(rest) > 0.05 * heard.mean() + 2 * chance:
+            raise ValueError(
+                "the reference holds more than one source; expected a single one, "
+                "with all other transmitters off"
+            )
+        gains = levels * common / self._response
+        gains /= np.exp(np.mean(np.log(np.abs(gains))) + 1j * np.angle(gains[0]))
+        return Calibration(gains, float(np.mean(1 / heard - 1)) / self.samples)
+
+
+def _common_factor(coherence: Array) -> Array:
+    """Return v with coherence ≈ v·vᴴ off the diagonal, where each chain's own noise has no part."""
+    v = coherence[:, np.linalg.norm(coherence, axis=0).argmax()].copy()
+    heard = np.ones(len(v))
+    for _ in range(200):
+        direction = v / np.linalg.norm(v)
+        v = coherence @ direction + (heard - 1) * direction
+        v /= math.sqrt(np.linalg.norm(v) + 1e-30)
+        heard = np.minimum(np.abs(v) ** 2, 1)
+    return np.sqrt(heard) * np.exp(1j * np.angle(v))
+
+
+def _refuse_deaf(deaf: Array) -> None:
+    if deaf.any():
+        numbers = ", ".join(map(str, np.flatnonzero(deaf)[:8])) + (", …" if deaf.sum() > 8 else "")
+        where = "any antenna" if deaf.all() else f"antenna {numbers} (counted from 0)"
+        raise ValueError(
+            f"no common signal stands above the noise at {where}; check the reference and its "
+            "cables, and that all channels share one clock and start together"
+        )
+
+
+def plane_wave(antennas: int, angle: Any, array: Any = "ula", spacing: float = 0.5) -> Array:
+    """Return an array's response to a distant source; the arguments are `Calibrator`'s."""
+    shape = Geometry(array, antennas).shape
+    if shape is None:
+        raise ValueError("array is a matrix; a source's angle needs 'ula' or (rows, cols)")
+    pair = angle if np.shape(angle) == (2,) else (angle, 0.0)
+    azimuth, elevation = (math.radians(check.number("angle", part, -90, 90)) for part in pair)
+    row, col = np.divmod(np.arange(antennas), shape[1])
+    lead = col * math.cos(elevation) * math.sin(azimuth) + row * math.sin(elevation)
+    return np.exp(2j * np.pi * check.positive("spacing", spacing) * lead)
+
+
+def calibrate(samples: Any, **options: Any) -> Calibration:
+    """Return the calibration from (M, T) samples of one source. See `Calibrator` for options."""
+    samples = np.asarray(samples)
+    if samples.ndim != 2:
+        raise ValueError(f"samples has shape {samples.shape}; expected (antennas, samples)")
+    calibrator = Calibrator(len(samples), **options)
+    calibrator.add(samples)
+    return calibrator.result()
