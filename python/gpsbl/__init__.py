@@ -5,6 +5,7 @@ The model is y = g(H @ pilots) + noise, with y of shape (M, N), H of shape (M, K
 `Estimator` sets up once for a stream of frames; `Scenario` simulates frames.
 """
 
+from gpsbl import _private_packages  # noqa: F401
 from gpsbl.estimators import METHODS, Estimate, Estimator, InvalidFrameError, estimate
 from gpsbl.model import Scenario, nmse, zadoff_chu
 

@@ -92,7 +92,7 @@ class CubicFilter:
         cubed = [part * np.abs(part) ** 2 for part in (time, covariance)]
         if a:
             terms.append((cubed[0], 2 * a**2 * cubed[1]))
-        terms = [(t, setup.combine(setup.combine(s).conj().T)) for t, s in terms]
+        terms = [(t, setup.combine(setup.combine(s.conj().T).conj().T)) for t, s in terms]
         self._blocks = [
             _prepare_block(basis, terms, cross, setup.streams)
             for basis in _time_blocks([t for t, _ in terms])

@@ -3,6 +3,7 @@
 from gpsbl.model.adc import quantize
 from gpsbl.model.amplifiers import Amplifier, Cubic, Rapp, Saleh, Tabulated
 from gpsbl.model.arrays import angular_spectrum
+from gpsbl.model.bound import cramer_rao
 from gpsbl.model.combiner import dft_beams
 from gpsbl.model.pilots import zadoff_chu
 from gpsbl.model.scenario import Frame, Scenario
@@ -17,6 +18,7 @@ __all__ = [
     "Scenario",
     "Tabulated",
     "angular_spectrum",
+    "cramer_rao",
     "dft_beams",
     "nmse",
     "quantize",

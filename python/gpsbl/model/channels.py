@@ -34,11 +34,15 @@ class Multipath:
     paths: int
 
     def draw(self, rng: np.random.Generator, users: int) -> Array:
+        responses, gains = self.draw_paths(rng, users)
+        return np.sum(responses * gains, axis=-1)
+
+    def draw_paths(self, rng: np.random.Generator, users: int) -> tuple[Array, Array]:
+        """Return the paths' responses (M, users, L) and gains (users, L)."""
         size = (users, self.paths)
         azimuth = rng.uniform(*SECTOR, size)
         zenith = rng.uniform(*SECTOR, size) if self.shape[0] > 1 else np.full(size, np.pi / 2)
-        gains = complex_noise(rng, size, 1 / self.paths)
-        return np.sum(steering(self.shape, azimuth, zenith) * gains, axis=-1)
+        return steering(self.shape, azimuth, zenith), complex_noise(rng, size, 1 / self.paths)
 
     def covariance(self) -> Array:
         # Gauss–Legendre quadrature, with enough nodes for the fastest ripple across the array.
