@@ -1,0 +1,37 @@
+"""Where this copy of gr-gpsbl keeps its files, and how to start GNU Radio's tools with them."""
+
+import os
+import shutil
+import sys
+from pathlib import Path
+from typing import NoReturn
+
+import gpsbl
+
+PACKAGES = Path(gpsbl.__file__).resolve().parents[1]
+BLOCK_FILES = "gpsbl*.yml"
+
+
+def block_folder() -> Path:
+    """Return the folder of the Companion descriptions: the checkout's, or the install prefix's."""
+    installed = [prefix / "share/gnuradio/grc/blocks" for prefix in PACKAGES.parents]
+    for folder in [PACKAGES.parent / "grc", *installed]:
+        if any(folder.glob(BLOCK_FILES)):
+            return folder
+    raise FileNotFoundError(f"the install in {PACKAGES} has no Companion blocks; install it again")
+
+
+def become(tool: str, arguments: tuple[str, ...]) -> NoReturn:
+    """Replace this process with one of GNU Radio's scripts, which then sees the gpsbl blocks.
+
+    It gets this interpreter, since Companion runs flowgraphs with the one that started it.
+    """
+    script = shutil.which(tool)
+    if script is None:
+        raise FileNotFoundError(f"{tool} is not on PATH; install GNU Radio, or see `gpsbl doctor`")
+    environment = dict(os.environ)
+    folders = [str(block_folder()), environment.get("GRC_BLOCKS_PATH")]
+    environment["GRC_BLOCKS_PATH"] = os.pathsep.join(filter(None, folders))
+    folders = [str(PACKAGES), environment.get("PYTHONPATH")]
+    environment["PYTHONPATH"] = os.pathsep.join(filter(None, folders))
+    os.execve(sys.executable, [sys.executable, script, *arguments], environment)

@@ -1,0 +1,20 @@
+"""`gpsbl companion`: GNU Radio Companion with the gpsbl blocks."""
+
+import os
+import sys
+
+import click
+
+from gpsbl.cli._install import become
+
+
+@click.command("companion", context_settings={"ignore_unknown_options": True})
+@click.argument("arguments", nargs=-1, type=click.UNPROCESSED)
+def command(arguments: tuple[str, ...]) -> None:
+    """Open GNU Radio Companion with the gpsbl blocks.
+
+    ARGUMENTS, such as flowgraphs to open, go to gnuradio-companion.
+    """
+    if sys.platform == "linux" and not (os.getenv("DISPLAY") or os.getenv("WAYLAND_DISPLAY")):
+        raise OSError("Companion needs a screen, but DISPLAY is not set; over ssh, use `ssh -X`")
+    become("gnuradio-companion", arguments)

@@ -1,0 +1,210 @@
+"""`gpsbl doctor`: names what is missing or misplaced, and how to mend it."""
+
+import json
+import shlex
+import shutil
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import click
+
+from gpsbl.cli._install import BLOCK_FILES, PACKAGES, block_folder
+
+# What the library imports, and the name under which pip knows it.
+_MODULES = {"distributed": "dask[distributed]"} | {
+    name: name
+    for name in ("scipy", "numba", "sigmf", "h5py", "matplotlib", "threadpoolctl", "tqdm")
+}
+_COMPANION_FOLDERS = """
+import json
+from gnuradio import gr
+from gnuradio.grc.core.Config import Config
+config = Config(gr.version(), prefs=gr.prefs())
+print(json.dumps([config.hier_block_lib_dir, *config.block_paths]))
+"""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One line of the report. A note limits some uses; a problem stops the blocks from working."""
+
+    level: Literal["ok", "note", "PROBLEM"]
+    text: str
+    mend: str = ""
+    fix: Callable[[], object] | None = None
+
+
+def _probe(code: str, *python: str) -> tuple[bool, str]:
+    """Run code in a new interpreter, where a crash is harmless. Return its output or its error."""
+    if not python:
+        python = (sys.executable,)
+        code = f"import sys; sys.path.append({str(PACKAGES)!r}); import gpsbl\n{code}"
+    done = subprocess.run([*python, "-c", code], capture_output=True, text=True, cwd="/")
+    lines = (done.stderr if done.returncode else done.stdout).strip().splitlines()
+    return not done.returncode, lines[-1] if lines else f"exit status {done.returncode}"
+
+
+def _pip(text: str, requirement: str) -> Finding:
+    """Return a problem that pip mends. Only a virtual environment is ours to change."""
+    pip = [sys.executable, "-m", "pip", "install", requirement]
+    if sys.prefix == sys.base_prefix:
+        return Finding("PROBLEM", text, shlex.join(pip))
+    # Naming the project makes pip keep its other dependencies in step.
+    both = [*pip, "--quiet", *_requirements()]
+    return Finding("PROBLEM", text, shlex.join(pip), lambda: subprocess.run(both))
+
+
+def _requirements() -> list[str]:
+    from importlib import metadata
+
+    try:
+        return [line for line in metadata.requires("gr-gpsbl") or [] if "extra ==" not in line]
+    except metadata.PackageNotFoundError:
+        return []
+
+
+def _libraries() -> Iterator[Finding]:
+    broken = False
+    for module, requirement in _MODULES.items():
+        works, said = _probe(f"import {module}")
+        if not works:
+            broken = True
+            yield _pip(f"{module} does not import: {said}", requirement)
+    if not broken:
+        yield Finding("ok", f"the library in {PACKAGES}, on Python {sys.version.split()[0]}")
+
+
+def _gnuradio() -> Finding:
+    import numpy
+
+    works, said = _probe("from gnuradio import blocks, gr; print(gr.version())")
+    if works:
+        return Finding("ok", f"GNU Radio {said}, on NumPy {numpy.__version__}")
+    if "No module named 'gnuradio" not in said:
+        if not numpy.__version__.startswith("1."):
+            text = f"GNU Radio does not import under NumPy {numpy.__version__}: {said}"
+            return _pip(text, "numpy<2")
+        return Finding("PROBLEM", f"GNU Radio does not import: {said}", "install it again")
+    if (python := _companion_python()) is None:
+        return Finding("PROBLEM", "GNU Radio is missing", "sudo apt-get install gnuradio")
+    return Finding(
+        "PROBLEM",
+        f"GNU Radio is installed for {python[-1]}, and {sys.executable} does not see it",
+        f"install gr-gpsbl into a venv made by: {python[-1]} -m venv --system-site-packages FOLDER",
+    )
+
+
+def _companion_python() -> list[str] | None:
+    """Return the command on the first line of `grcc`."""
+    if (script := shutil.which("grcc")) is None:
+        return None
+    with Path(script).open(errors="replace") as file:
+        return file.readline().removeprefix("#!").split()
+
+
+def _blocks() -> Finding:
+    works, said = _probe("from gnuradio import gpsbl; print(gpsbl.__path__[0])")
+    if not works:
+        mend = "install gr-gpsbl again"
+        return Finding("PROBLEM", f"`from gnuradio import gpsbl` fails: {said}", mend)
+    if not Path(said).resolve().is_relative_to(PACKAGES):
+        text = f"the blocks come from another install, {said}"
+        return Finding("PROBLEM", text, "remove that one, with `make uninstall` or `pip uninstall`")
+    return Finding("ok", f"the blocks in {said}")
+
+
+def _descriptions() -> Finding:
+    try:
+        folder = block_folder()
+    except FileNotFoundError as error:
+        return Finding("PROBLEM", str(error))
+    works, said = _probe(_COMPANION_FOLDERS)
+    if not works:
+        return Finding("PROBLEM", f"Companion does not load: {said}", "install GNU Radio again")
+    own, *searched = map(Path, json.loads(said))
+    ours = {file.name: file.read_bytes() for file in folder.glob(BLOCK_FILES)}
+    seen = [file for path in searched for file in path.rglob(BLOCK_FILES)]
+    links = [file for file in seen if file.parent == own and file.is_symlink()]
+    stale = [f for f in seen if not f.exists() or f.read_bytes() != ours.get(f.name)]
+
+    def link() -> None:
+        own.mkdir(parents=True, exist_ok=True)
+        for file in links:
+            file.unlink()
+        for name in ours:
+            (own / name).symlink_to(folder / name)
+
+    if copies := [file for file in stale if file not in links]:
+        text = f"Companion sees blocks of another version in {copies[0].parent}"
+        return Finding("PROBLEM", text, f"remove that install, or its {BLOCK_FILES} files")
+    if stale or set(ours) - {file.name for file in seen}:
+        return Finding(
+            "PROBLEM" if stale else "note",
+            f"plain `grcc` and `gnuradio-companion` do not see the blocks in {folder}",
+            f"link them into {own}, or use `gpsbl grcc` and `gpsbl companion`",
+            link,
+        )
+    return Finding("ok", f"Companion finds the blocks in {folder}")
+
+
+def _flowgraph_python() -> Finding:
+    if (python := _companion_python()) is None:
+        return Finding("PROBLEM", "grcc is not on PATH", "sudo apt-get install gnuradio")
+    if _probe("from gnuradio import gpsbl", *python)[0]:
+        return Finding("ok", f"{python[-1]}, which plain Companion uses, imports the blocks")
+    mend = f"start it as `gpsbl companion`, and run generated scripts with {sys.executable}"
+    for prefix in PACKAGES.parents:
+        if (script := prefix / "share/gr-gpsbl/env.sh").is_file():
+            mend = f". {shlex.quote(str(script))}"
+    return Finding("note", f"{python[-1]}, which plain Companion uses, lacks the blocks", mend)
+
+
+def _windows() -> Iterator[Finding]:
+    gtk = "import gi; gi.require_version('Gtk', '3.0')"
+    for what, code, package in (
+        ("GTK, for Companion", gtk, "gir1.2-gtk-3.0"),
+        ("Qt, for the dashboard", "from gnuradio import qtgui", "python3-pyqt5"),
+    ):
+        works, said = _probe(code)
+        mend = f"sudo apt-get install {package}"
+        yield Finding("ok", what) if works else Finding("note", f"{what}: {said}", mend)
+
+
+def _examine() -> Iterator[Finding]:
+    """Yield the findings. Each is made after the one before it, so it sees what was fixed."""
+    yield _gnuradio()
+    yield from _libraries()
+    if _probe("from gnuradio import gr")[0]:
+        yield _blocks()
+        yield _descriptions()
+        yield _flowgraph_python()
+        yield from _windows()
+
+
+@click.command("doctor")
+@click.option("--fix", is_flag=True, help="Mend the venv, and link the blocks for Companion.")
+def command(fix: bool) -> None:
+    """Name what is missing or misplaced, and how to mend it.
+
+    The exit status is 1 if a problem remains. Nothing is changed without --fix.
+    """
+    if fix:
+        for finding in _examine():
+            if finding.fix:
+                click.echo(f"{'mending':8} {finding.text}")
+                finding.fix()
+        # A new process, since this one may have loaded packages that were just replaced.
+        again = f"import sys; sys.path[0] = {str(PACKAGES)!r}; from gpsbl.cli import main; main()"
+        sys.exit(subprocess.run([sys.executable, "-c", again, "doctor"]).returncode)
+    problems = 0
+    for finding in _examine():
+        problems += finding.level == "PROBLEM"
+        click.echo(f"{finding.level:8} {finding.text}")
+        if finding.mend:
+            shortcut = " (`gpsbl doctor --fix` does it)" if finding.fix else ""
+            click.echo(f"{'':8} mend: {finding.mend}{shortcut}")
+    sys.exit(1 if problems else 0)

@@ -1,0 +1,50 @@
+"""`gpsbl doctor` and `gpsbl companion`."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+from click.testing import CliRunner
+
+from gpsbl.cli import main
+from gpsbl.cli._install import block_folder
+
+pytest.importorskip("gnuradio.gr")
+
+
+@pytest.fixture
+def gpsbl(tmp_path):
+    def gpsbl(*arguments, **variables):
+        environment = os.environ | {"HOME": str(tmp_path), "GRC_BLOCKS_PATH": ""} | variables
+        command = [sys.executable, "-m", "gpsbl", *arguments]
+        return subprocess.run(command, env=environment, capture_output=True, text=True)
+
+    return gpsbl
+
+
+def test_doctor_names_a_broken_package_and_blocks_of_another_version(gpsbl, tmp_path):
+    (tmp_path / "sigmf.py").write_text("raise ImportError('broken on purpose')")
+    (tmp_path / "gpsbl_lna.block.yml").write_text("id: gpsbl_lna")
+    path = os.pathsep.join(filter(None, [str(tmp_path), os.getenv("PYTHONPATH")]))
+    done = gpsbl("doctor", PYTHONPATH=path, GRC_BLOCKS_PATH=str(tmp_path))
+    assert done.returncode == 1
+    assert "sigmf does not import: ImportError: broken on purpose" in done.stdout
+    assert "pip install sigmf" in done.stdout
+    assert f"blocks of another version in {tmp_path}" in done.stdout
+
+
+def test_fix_replaces_a_dead_link_and_shows_companion_the_blocks(gpsbl, tmp_path):
+    links = tmp_path / "links"
+    links.mkdir()
+    (links / "gpsbl_gone.block.yml").symlink_to(tmp_path / "gone")
+    done = gpsbl("doctor", "--fix", GRC_HIER_PATH=str(links))
+    assert done.returncode == 0, done.stdout
+    assert "ok       Companion finds the blocks" in done.stdout
+    assert {link.resolve() for link in links.iterdir()} == set(block_folder().glob("*.yml"))
+
+
+def test_companion_without_a_screen_says_so():
+    result = CliRunner().invoke(main, ["companion"], env={"DISPLAY": "", "WAYLAND_DISPLAY": ""})
+    assert result.exit_code == 2
+    assert "DISPLAY is not set" in result.output
