@@ -1,0 +1,47 @@
+"""The benchmark's one part that needs GNU Radio: a flowgraph's frame rate against the library's."""
+
+import time
+
+import numpy as np
+
+from gpsbl._checks import Array
+from gpsbl.estimators import Estimator
+from gpsbl.experiments.tables import markdown
+from gpsbl.model import Scenario
+
+METHOD = "gridless"
+
+
+def flowgraph_table(count: int, repeats: int) -> str:
+    """Return frames a second by the clock, the best of `repeats` runs over the same frames."""
+    try:
+        from gnuradio.gpsbl._throughput import frame_rate
+    except ImportError as error:
+        return f"Left out, since GNU Radio does not import ({error}); see `gpsbl doctor`."
+    scenario = Scenario()
+    frames = np.array([frame.y for frame in scenario.frames(count)], dtype=np.complex64)
+    rows = []
+    for track, counts in ((False, (1, 2)), (True, (1,))):
+        # The contestants take turns, so that a slow spell of the machine hits them alike.
+        runs = [
+            [
+                _library_rate(scenario, frames, track),
+                *(frame_rate(scenario, frames, METHOD, workers=n, track=track) for n in counts),
+            ]
+            for _ in range(repeats)
+        ]
+        library, *rates = np.max(runs, axis=0)
+        name = f"`{METHOD}`{', tracking' * track}"
+        rows += [
+            (name, workers, f"{library:.0f}", f"{rate:.0f}", f"{rate / library:.2f}")
+            for workers, rate in zip(counts, rates, strict=True)
+        ]
+    return markdown(("Method", "Workers", "Library frames/s", "Flowgraph frames/s", "Ratio"), rows)
+
+
+def _library_rate(scenario: Scenario, frames: Array, track: bool) -> float:
+    estimator = Estimator.for_scenario(scenario, METHOD, track=track)
+    start = time.perf_counter()
+    for y in frames:
+        estimator(y)
+    return len(frames) / (time.perf_counter() - start)

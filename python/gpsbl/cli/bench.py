@@ -1,0 +1,76 @@
+"""`gpsbl bench`: time, accuracy and memory, beside a yardstick from the same run."""
+
+import itertools
+from pathlib import Path
+
+import click
+
+PARTS = ("methods", "scaling", "flowgraph", "search", "memory")
+
+
+@click.command("bench")
+@click.argument("parts", nargs=-1)
+@click.option("--long", is_flag=True, help="More frames, and the memory part: about ten minutes.")
+@click.option("-o", "--output", metavar="FILE", help="The plot.  [default: a new bench*.png]")
+@click.option("--force", is_flag=True, help="Replace the plot if it exists.")
+def command(parts: tuple[str, ...], long: bool, output: str | None, force: bool) -> None:
+    """Measure time, NMSE and memory, and print Markdown tables.
+
+    PARTS picks some of: methods, scaling, flowgraph, search, memory. All but the last run by
+    default, in about a minute. Leave the machine otherwise idle.
+    """
+    from gpsbl import _checks as check
+    from gpsbl.experiments.bench import scaling, search, timing
+    from gpsbl.experiments.threads import one_thread
+
+    chosen = [check.choice("a part", part, PARTS) for part in parts] or PARTS[: 5 if long else 4]
+    picture = _picture(output, force) if "methods" in chosen else None
+    one_thread()
+    yardstick = timing.yardstick()
+    click.echo(f"{timing.machine()}\n\nYardstick: {timing.figure(1e3 * yardstick)} ms")
+    if picture is not None:
+        _heading("Methods on the default frame, one thread")
+        _methods(yardstick, long, picture, force)
+    if "scaling" in chosen:
+        _heading("Ten times the antennas, and ten times the pilot length")
+        click.echo(scaling.size_table(20 if long else 4))
+    if "flowgraph" in chosen:
+        from gpsbl.cli._bench_flowgraph import flowgraph_table
+
+        _heading("Flowgraph against library")
+        click.echo(flowgraph_table(*((2000, 3) if long else (400, 2))))
+    if "search" in chosen:
+        _heading("Frame search in a million samples of 8 antennas")
+        click.echo(search.search_table(yardstick))
+    if "memory" in chosen:
+        _heading("Memory over 100,000 frames of `gridless`, tracking")
+        click.echo(scaling.endurance_table(100_000))
+
+
+def _heading(text: str) -> None:
+    click.echo(f"\n### {text}\n")
+
+
+def _picture(output: str | None, force: bool) -> Path:
+    from gpsbl import _checks as check
+    from gpsbl.io.files import check_output
+
+    if output is None:
+        names = itertools.chain(["bench.png"], (f"bench-{n}.png" for n in itertools.count(2)))
+        output = next(name for name in names if force or not Path(name).exists())
+    check.choice("the output's suffix", Path(output).suffix.lower(), (".png", ".pdf", ".svg"))
+    return check_output(output, force)
+
+
+def _methods(yardstick: float, long: bool, picture: Path, force: bool) -> None:
+    from tqdm import tqdm
+
+    from gpsbl.experiments.bench import methods
+    from gpsbl.io.files import atomic_output
+
+    entries = tqdm(list(methods.entries()), "methods", leave=False, disable=None)
+    rows = [methods.measure(entry, entry.frames[long]) for entry in entries]
+    click.echo(methods.table(rows, yardstick))
+    with atomic_output(picture, force) as scratch:
+        methods.plot(rows, yardstick).savefig(scratch)
+    click.echo(f"\nNMSE against time: {picture}")

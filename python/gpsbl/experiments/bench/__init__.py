@@ -1,0 +1,1 @@
+"""The parts of `gpsbl bench`. docs/performance.md says what each one measures."""

@@ -1,0 +1,175 @@
+"""A case is one method at one point of a sweep. Workers score it on batches of frames."""
+
+import hashlib
+import uuid
+from dataclasses import dataclass, field
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpsbl import _checks as check
+from gpsbl._checks import Array
+from gpsbl.estimators import Estimator
+from gpsbl.experiments.notation import format_value, parse_method
+from gpsbl.experiments.sweep import (
+    BOUND,
+    SCENARIO_DEFAULTS,
+    SCORES,
+    TRIAL_DEFAULTS,
+    Sweep,
+    settings_of,
+)
+from gpsbl.experiments.threads import one_thread
+from gpsbl.io.limits import MAX_FRAME_VALUES, check_size
+from gpsbl.io.text import printable
+from gpsbl.model import Scenario
+from gpsbl.model.score import squared_error
+
+# Fixed, so that neither the number of workers nor an interruption can change a result.
+BATCH = 25
+_FILE_SETTINGS = ("channels", "amplifier")
+
+
+@dataclass(frozen=True)
+class Case:
+    """A method, its settings and its scenario. `token` keys a worker's prepared estimator."""
+
+    scenario: Scenario = field(compare=False)
+    method: str = field(compare=False)
+    settings: dict[str, Any] = field(compare=False)
+    place: str = field(compare=False)
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def get(self, name: str) -> Any:
+        """Return one of the settings that say how the method is run and scored."""
+        return self.settings.get(name, TRIAL_DEFAULTS[name])
+
+    def estimator(self) -> Estimator:
+        """Return a new estimator."""
+        options = {k: v for k, v in self.settings.items() if k not in ("score", "warmup")}
+        return Estimator.for_scenario(self.scenario, self.method, **options)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A sweep's distinct cases, and which of them gives each (point, method) row.
+
+    A method that a varied setting does not reach is the same case at each of its values.
+    """
+
+    cases: list[Case]
+    rows: list[tuple[dict[str, Any], str, int]]
+
+
+def make_plan(sweep: Sweep) -> Plan:
+    """Return the cases of a sweep, with their scenarios checked and their files read."""
+    scenarios: dict[str, Scenario] = {}
+    indices: dict[str, int] = {}
+    cases: list[Case] = []
+    rows = []
+    for point in sweep.points():
+        place = ", ".join(f"{name}={printable(format_value(v))}" for name, v in point.items())
+        given = {**sweep.settings, **point}
+        physical = {name: given[name] for name in SCENARIO_DEFAULTS if name in given}
+        if repr(physical) not in scenarios:
+            try:
+                scenarios[repr(physical)] = _scenario(physical, sweep.folder)
+            except (ValueError, TypeError) as error:
+                raise ValueError(f"at {place}: {error}") from None
+        for text in sweep.methods:
+            method, own = parse_method(text)
+            settings = {name: given[name] for name in settings_of(method) if name in given} | own
+            key = repr((physical, method, sorted(settings.items())))
+            if key not in indices:
+                indices[key] = len(cases)
+                cases.append(Case(scenarios[repr(physical)], method, settings, place))
+            rows.append((point, text, indices[key]))
+    return Plan(cases, rows)
+
+
+def _scenario(settings: dict[str, Any], folder: Path) -> Scenario:
+    settings = settings | {
+        name: _locate(settings[name], folder) for name in _FILE_SETTINGS if name in settings
+    }
+    match settings.get("array"):
+        case (int(rows), int(columns)):
+            settings.setdefault("antennas", rows * columns)
+    scenario = Scenario(**settings)
+    check_size("a frame", scenario.antennas * scenario.pilot_length, MAX_FRAME_VALUES, "samples")
+    return scenario
+
+
+def _locate(value: Any, folder: Path) -> Any:
+    if isinstance(value, str) and "." in value and _file_in(str(folder / value)):
+        return str(folder / value)
+    return value
+
+
+def _file_in(name: str) -> Path | None:
+    """Return the file that "FILE" or "FILE:variable" names, if there is one."""
+    candidates = (Path(text).expanduser() for text in (name, name.rpartition(":")[0]))
+    return next((path for path in candidates if path.is_file()), None)
+
+
+def input_digests(sweep: Sweep) -> dict[str, str]:
+    """Return the SHA-256 of each file that the sweep reads."""
+    digests = {}
+    for name in _FILE_SETTINGS:
+        for value in sweep.vary.get(name, [sweep.settings.get(name)]):
+            if "." in str(value) and (path := _file_in(str(_locate(value, sweep.folder)))):
+                with path.open("rb") as file:
+                    digests[value] = hashlib.file_digest(file, "sha256").hexdigest()
+    return digests
+
+
+def check_case(case: Case) -> None:
+    """Raise ValueError if the case could not run. It also compiles the method's kernels."""
+    try:
+        if case.method == BOUND:
+            _bound(case.scenario, 0, range(1))
+            return
+        check.choice("score", case.get("score"), SCORES)
+        check.integer("warmup", case.get("warmup"), 0, 100_000)
+        for name in ("known_noise", "track"):
+            if not isinstance(value := case.settings.get(name, False), bool):
+                raise ValueError(f"{name} is {value!r}; expected true or false")
+        case.estimator()
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{case.method} at {case.place}: {error}") from None
+
+
+def score_batch(case: Case, seed: int, start: int, count: int) -> Array:
+    """Return each frame's squared error, channel energy and convergence, shape (count, 3)."""
+    # Left in force, since other threads of this worker may be in the middle of a batch.
+    one_thread()
+    if case.method == BOUND:
+        return _bound(case.scenario, seed, range(start, start + count))
+    estimator = _warmed_up(case, seed, start) if case.settings.get("track") else _prepared(case)
+    rescale = case.get("score") == "scaled"
+    scores = []
+    for y, channel in case.scenario.frames(count, seed, start):
+        estimate = estimator(y)
+        scores.append((*squared_error(estimate.channel, channel, rescale), estimate.converged))
+    return np.array(scores, dtype=float)
+
+
+@lru_cache(maxsize=12)
+def _prepared(case: Case) -> Estimator:
+    return case.estimator()
+
+
+def _warmed_up(case: Case, seed: int, start: int) -> Estimator:
+    """Return a new tracker that has seen frames of its own, none of which is ever scored."""
+    estimator = case.estimator()
+    rng = np.random.default_rng([seed, start, 1])
+    for _ in range(case.get("warmup")):
+        estimator(case.scenario.draw(rng).y)
+    return estimator
+
+
+def _bound(scenario: Scenario, seed: int, frames: range) -> Array:
+    from gpsbl.model.bound import cramer_rao
+
+    return np.array([(*cramer_rao(scenario, np.random.default_rng([seed, i])), 1) for i in frames])

@@ -1,0 +1,130 @@
+"""Runs a sweep to its CSV file and plots, and resumes one that was interrupted."""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from gpsbl.experiments.cases import check_case, make_plan
+from gpsbl.experiments.cluster import Cluster
+from gpsbl.experiments.journal import Journal
+from gpsbl.experiments.summary import Result, summarise, write_csv
+from gpsbl.experiments.sweep import Sweep
+from gpsbl.io.files import PathLike, atomic_output, check_output
+
+_PRODUCTS = (".csv", ".png", ".pdf")
+
+
+def run_sweep(
+    sweep: Sweep,
+    output: PathLike,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+) -> list[Result]:
+    """Run or resume a sweep, and write OUTPUT.csv, OUTPUT.png, OUTPUT.pdf and OUTPUT.journal.
+
+    Workers are new processes, so a script must call this under `if __name__ == "__main__":`.
+
+    Args:
+        sweep: What to run.
+        output: The files' path without a suffix.
+        workers: The size of the local cluster; one worker per core by default.
+        scheduler: The address of a Dask scheduler to use instead.
+        overwrite: Start over, and replace the files.
+
+    Raises:
+        ValueError: A setting is impossible, or the files are those of another sweep.
+    """
+    with Cluster(workers, scheduler) as cluster:
+        return run_all([Job(sweep, output, overwrite)], cluster)[0]
+
+
+class Job:
+    """A sweep and its files. Making one checks both, and changes nothing but to make the folder."""
+
+    def __init__(self, sweep: Sweep, output: PathLike, overwrite: bool = False) -> None:
+        stem = Path(output).expanduser()
+        if not stem.name:
+            raise ValueError(f"output is {str(output)!r}; expected a name for the files")
+        stem = stem.with_suffix("") if stem.suffix in _PRODUCTS else stem
+        self.sweep = sweep
+        self.name = stem.name
+        self.products = [stem.with_name(stem.name + suffix) for suffix in _PRODUCTS]
+        self._overwrite = overwrite
+        self._plan = make_plan(sweep)
+        path = stem.with_name(f"{stem.name}.journal")
+        self._journal = Journal(path, sweep, len(self._plan.cases), start_over=overwrite)
+        pending = self._journal.pending()
+        self.total = len(self._plan.cases) * sweep.trials
+        self.left = sum(map(self._journal.size, pending))
+        with threadpool_limits(1):
+            for index in sorted({case for case, _ in pending}):
+                check_case(self._plan.cases[index])
+        stem.parent.mkdir(parents=True, exist_ok=True)
+        if pending:
+            check_output(path, overwrite=True)
+            for product in self.products:
+                check_output(product, overwrite)
+
+    def compute(self, cluster: Cluster, progress: tqdm) -> None:
+        """Run the batches that the journal lacks."""
+        if not self.left:
+            return
+        journal, cases = self._journal, self._plan.cases
+        with journal.writing():
+            if self._overwrite:
+                # Left in place, they would pass for this sweep's if it were interrupted.
+                for product in self.products:
+                    product.unlink(missing_ok=True)
+            # Methods take turns within a point, which steadies the estimate of the time left.
+            turn = len(self.sweep.methods)
+            batches = sorted(journal.pending(), key=lambda b: (b[0] // turn, b[1], b[0]))
+            tasks = [(b, cases[b[0]], self.sweep.seed, journal.size(b)) for b in batches]
+            for batch, scores in cluster.run(tasks):
+                journal.add(batch, scores)
+                progress.update(len(scores))
+
+    def finish(self) -> list[Result]:
+        """Return the results, and write those of the products that are missing."""
+        from gpsbl.experiments.plots import sweep_figure
+
+        results = [
+            summarise(self.sweep, point, method, self._plan.cases[i], self._journal.scores(i))
+            for point, method, i in self._plan.rows
+        ]
+        for product in self.products:
+            if product.exists():
+                continue
+            with atomic_output(product) as scratch:
+                if product.suffix == ".csv":
+                    write_csv(scratch, self.sweep, results)
+                else:
+                    sweep_figure(self.sweep, results).savefig(scratch)
+        return results
+
+
+def run_all(jobs: Sequence[Job], cluster: Cluster) -> list[list[Result]]:
+    """Run the jobs in turn under one progress bar, and return each one's results."""
+    total, left = sum(job.total for job in jobs), sum(job.left for job in jobs)
+    if left < total:
+        print(f"Resuming: {total - left:,} of {total:,} estimates are done.", file=sys.stderr)
+    if left:
+        cluster.connect()
+    results = []
+    with tqdm(
+        total=total,
+        initial=total - left,
+        unit=" estimates",
+        smoothing=0,
+        mininterval=0.2 if sys.stderr.isatty() else 10,
+        disable=not left,
+    ) as progress:
+        for job in jobs:
+            progress.set_description(job.name, refresh=False)
+            job.compute(cluster, progress)
+            results.append(job.finish())
+    return results

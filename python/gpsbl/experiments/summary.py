@@ -1,0 +1,106 @@
+"""From each frame's error to NMSE with a confidence interval, and from there to CSV."""
+
+import csv
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpsbl import __version__
+from gpsbl._checks import Array
+from gpsbl.experiments.cases import Case
+from gpsbl.experiments.notation import format_value
+from gpsbl.experiments.sweep import BOUND, SCENARIO_DEFAULTS, Sweep
+from gpsbl.io.text import csv_text
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """One method's score at one point of a sweep.
+
+    Attributes:
+        point: The values of the varied settings.
+        method: As the sweep wrote it.
+        nmse: Σ‖Ĥ − H‖² / Σ‖H‖² over the frames.
+        low: The lower end of its 95 % confidence interval; NaN for a single frame.
+        high: The upper end.
+        median: The median frame's NMSE. It is far below `nmse` when a few frames fail.
+        converged: The share of frames on which the method converged.
+        settings: The whole scenario, and the method's settings where they were given.
+    """
+
+    point: dict[str, Any]
+    method: str
+    nmse: float
+    low: float
+    high: float
+    median: float
+    converged: float
+    settings: dict[str, Any]
+
+
+def ratio_interval(errors: Array, energies: Array) -> tuple[float, float, float]:
+    """Return Σerrors/Σenergies and the ends of its 95 % confidence interval.
+
+    The interval is Student's, by the delta method for the logarithm of the ratio.
+    """
+    from scipy.special import stdtrit
+
+    ratio, count = float(errors.sum() / energies.sum()), len(errors)
+    if count < 2 or not ratio > 0:
+        return ratio, math.nan, math.nan
+    spread = np.std(errors / errors.mean() - energies / energies.mean(), ddof=1)
+    factor = math.exp(stdtrit(count - 1, 0.975) * spread / math.sqrt(count))
+    return ratio, ratio / factor, ratio * factor
+
+
+def summarise(
+    sweep: Sweep, point: dict[str, Any], method: str, case: Case, scores: Array
+) -> Result:
+    """Return the result for a case's rows of (squared error, energy, converged)."""
+    errors, energies, converged = scores.T
+    nmse, low, high = ratio_interval(errors, energies)
+    given = SCENARIO_DEFAULTS | {"antennas": case.scenario.antennas} | {**sweep.settings, **point}
+    used = ["score", "known_noise", *(["warmup"] if case.settings.get("track") else [])]
+    settings = {} if case.method == BOUND else {name: case.get(name) for name in used}
+    settings |= case.settings | {name: given[name] for name in SCENARIO_DEFAULTS}
+    return Result(
+        point=point,
+        method=method,
+        nmse=nmse,
+        low=low,
+        high=high,
+        median=float(np.median(errors / energies)),
+        converged=float(converged.mean()),
+        settings=settings,
+    )
+
+
+def write_csv(path: Path, sweep: Sweep, results: Sequence[Result]) -> None:
+    """Write one row per result, each with all that is needed to compute it again."""
+    rows = []
+    for result in results:
+        figures = {
+            "nmse": result.nmse,
+            "ci95_low": result.low,
+            "ci95_high": result.high,
+            "median_nmse": result.median,
+            "converged": result.converged,
+        }
+        rows.append(
+            result.point
+            | {"method": result.method}
+            | {name: "" if math.isnan(x) else f"{x:.6g}" for name, x in figures.items()}
+            | {"trials": sweep.trials, "seed": sweep.seed}
+            | result.settings
+            | {"release": __version__, "format_version": FORMAT_VERSION}
+        )
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.DictWriter(file, list(dict.fromkeys(name for row in rows for name in row)))
+        writer.writeheader()
+        writer.writerows({k: csv_text(format_value(v)) for k, v in row.items()} for row in rows)

@@ -1,0 +1,132 @@
+"""What a sweep is: settings to vary, settings to hold, and methods to compare."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from gpsbl import _checks as check
+from gpsbl.estimators.methods import METHODS, method_options
+from gpsbl.experiments import notation
+from gpsbl.io.limits import check_size
+from gpsbl.model import Scenario
+
+BOUND = "bound"
+MAX_ESTIMATES = 10_000_000
+SCENARIO_DEFAULTS = {item.name: item.default for item in dataclasses.fields(Scenario)}
+# How an estimator is run and scored. These can be set and varied like any other setting.
+TRIAL_DEFAULTS: dict[str, Any] = {"known_noise": False, "score": "scaled", "warmup": 50}
+SCORES = ("scaled", "unscaled")
+
+
+def settings_of(method: str) -> tuple[str, ...]:
+    """Return the settings outside the scenario that have an effect on a method."""
+    if method == BOUND:
+        return ()
+    # A covariance matrix cannot be written as a setting; it comes from the scenario.
+    own = [name for name in method_options(method) if name != "channel_cov"]
+    return ("known_noise", "score", "noise_var", *own, *(["warmup"] if "track" in own else []))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sweep:
+    """A Monte Carlo study of NMSE. Every method sees the same frames.
+
+    A setting is a field of `Scenario`, an option of a method, or `known_noise`, `score` or
+    `warmup`. It reaches those methods that take it.
+
+    Attributes:
+        vary: The values of each setting to vary. Several settings span a grid, and the first is
+            the plot's x axis.
+        methods: Names from `gpsbl.METHODS`, or "bound" for the Cramér–Rao bound. One method's own
+            settings follow its name, as in "gridless:track=true".
+        settings: The settings that differ from their defaults and stay fixed.
+        trials: The frames at each point.
+        seed: Frame i is drawn from the generator seeded with (seed, i), at every point.
+        title: The plot's heading.
+        folder: Where to look first for the files that settings name.
+    """
+
+    vary: Mapping[str, Any]
+    methods: Sequence[str]
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    trials: int = 200
+    seed: int = 0
+    title: str = ""
+    folder: Path = Path()
+
+    def __post_init__(self) -> None:
+        methods = notation.split(self.methods) if isinstance(self.methods, str) else self.methods
+        parsed = {
+            "vary": {name: notation.parse_values(name, v) for name, v in self.vary.items()},
+            "settings": {name: notation.parse_value(v) for name, v in self.settings.items()},
+            "methods": tuple(methods),
+            "trials": check.integer("trials", self.trials, 1),
+            "seed": check.integer("seed", self.seed, 0),
+        }
+        for name, value in parsed.items():
+            object.__setattr__(self, name, value)
+        self._check_methods()
+        self._check_names()
+        self._check_values()
+
+    def points(self) -> list[dict[str, Any]]:
+        """Return the varied settings at each point of the grid."""
+        grid = itertools.product(*self.vary.values())
+        return [dict(zip(self.vary, values, strict=True)) for values in grid]
+
+    def _check_methods(self) -> None:
+        if not self.methods:
+            raise ValueError(f"methods is empty; choose from: {', '.join((*METHODS, BOUND))}")
+        for text in self.methods:
+            name, own = notation.parse_method(str(text))
+            check.choice("a method", name, (*METHODS, BOUND))
+            for key in own:
+                check.choice(f"a setting of {name}", key, settings_of(name))
+                _check_plain(key, own[key])
+            if self.methods.count(text) > 1:
+                raise ValueError(f"methods holds {text!r} twice; expected each once")
+
+    def _check_names(self) -> None:
+        chosen = [notation.parse_method(text)[0] for text in self.methods]
+        heeded = {*SCENARIO_DEFAULTS, *TRIAL_DEFAULTS}.union(*map(settings_of, chosen))
+        for name in (*self.vary, *self.settings):
+            if name in self.vary and name in self.settings:
+                raise ValueError(f"{name} is both varied and set; expected one of the two")
+            if name in heeded:
+                continue
+            if takers := [method for method in METHODS if name in settings_of(method)]:
+                raise ValueError(
+                    f"{name} has no effect on {', '.join(chosen)}; "
+                    f"it is a setting of {', '.join(takers)}"
+                )
+            known = sorted(heeded.union(*map(settings_of, METHODS)))
+            raise ValueError(f"setting {name!r} is unknown; {check.nearest(name, known)}")
+
+    def _check_values(self) -> None:
+        if not self.vary:
+            raise ValueError("nothing is varied; expected a setting such as snr_db=-10:30:5")
+        for name, value in self.settings.items():
+            _check_plain(name, value)
+        for name, values in self.vary.items():
+            _check_plain(name, values)
+            if not values or len(set(values)) < len(values):
+                raise ValueError(f"{name} is varied over {list(values)}; expected different values")
+        points = math.prod(len(values) for values in self.vary.values())
+        check_size("the sweep", points, notation.MAX_POINTS, "points")
+        estimates = points * len(self.methods) * self.trials
+        check_size("the sweep", estimates, MAX_ESTIMATES, "estimates (points × methods × trials)")
+
+
+def _check_plain(name: str, value: Any) -> None:
+    """Refuse what could not be stored with the results."""
+    if isinstance(value, tuple):
+        for item in value:
+            _check_plain(name, item)
+    elif not isinstance(value, str | int | float | None):
+        raise ValueError(
+            f"{name} is a {type(value).__name__}; expected a number, a word, a file name or a list"
+        )

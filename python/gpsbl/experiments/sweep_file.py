@@ -1,0 +1,68 @@
+"""Sweeps written as TOML."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from gpsbl import _checks as check
+from gpsbl.estimators.methods import METHODS
+from gpsbl.experiments.sweep import SCENARIO_DEFAULTS, Sweep, settings_of
+from gpsbl.io.files import PathLike, check_version, existing_file
+from gpsbl.io.limits import MIB, check_size
+from gpsbl.io.text import read_text
+
+FORMAT_VERSION = 1
+_KEYS: dict[str, tuple[Any, str]] = {
+    "format_version": (int, "a whole number"),
+    "title": (str, "text in quotes"),
+    "methods": (list | str, 'a list, such as ["ls", "gridless"]'),
+    "trials": (int, "a whole number"),
+    "seed": (int, "a whole number"),
+    "vary": (dict, "a table, begun by [vary]"),
+    "settings": (dict, "a table, begun by [settings]"),
+}
+
+
+def load_sweep(path: PathLike) -> Sweep:
+    """Return the sweep that a TOML file describes."""
+    arguments = read_arguments(path)
+    return Sweep(vary=arguments.pop("vary", {}), methods=arguments.pop("methods", ()), **arguments)
+
+
+def read_arguments(path: PathLike) -> dict[str, Any]:
+    """Return those arguments of `Sweep` that the file gives."""
+    file = existing_file(path, "sweep file")
+    check_size(f"sweep file {file}", file.stat().st_size, MIB, "bytes")
+    text = read_text(file, "sweep file").replace("\u00a0", " ")
+    try:
+        table = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"sweep file {file} is not TOML: {error}{_quote(text, error)}") from None
+    except RecursionError:
+        raise ValueError(f"sweep file {file} nests its lists too deeply") from None
+    check_version(f"sweep file {file}", table.pop("format_version", 1), FORMAT_VERSION)
+    for key, value in table.items():
+        if key not in _KEYS:
+            raise ValueError(f"sweep file {file} has the unknown key {key!r}; {_advice(key)}")
+        kind, expected = _KEYS[key]
+        if not isinstance(value, kind):
+            raise ValueError(f"{key} in sweep file {file} is {value!r}; expected {expected}")
+    for name in ("vary", "settings"):
+        for key in table.get(name, {}).keys() & _KEYS.keys():
+            raise ValueError(f"{key} in sweep file {file} is under [{name}]; move it to the top")
+    return table | {"folder": Path(file).parent}
+
+
+def _advice(key: str) -> str:
+    if key in SCENARIO_DEFAULTS or any(key in settings_of(method) for method in METHODS):
+        return "it belongs under [settings] or [vary]"
+    return check.nearest(key, _KEYS)
+
+
+def _quote(text: str, error: Exception) -> str:
+    """Return the line that the parser stopped at, with the usual causes."""
+    if not (place := re.search(r"at line (\d+)", str(error))):
+        return ""
+    line = text.split("\n")[int(place[1]) - 1].strip()[:80]
+    return f': {line!r}. Text and ranges need "straight quotes", and numbers a decimal point'

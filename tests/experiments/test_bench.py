@@ -1,0 +1,55 @@
+"""The benchmark's arithmetic and its outside baseline. No test here judges a time."""
+
+import pytest
+from click.testing import CliRunner
+
+import gpsbl
+from gpsbl.cli import main
+from gpsbl.experiments.bench import methods, scaling
+from gpsbl.experiments.bench.timing import in_yardsticks, time_frames
+
+
+def test_every_method_has_a_row():
+    assert {entry.method for entry in methods.entries()} >= set(gpsbl.METHODS)
+
+
+def test_a_row_holds_the_nmse_of_its_own_frames(tmp_path):
+    row = methods.measure(methods.Entry("lmmse"), 4)
+    scenario = gpsbl.Scenario()
+    frames = list(scenario.frames(4))
+    for method, reported in (("lmmse", row.timing.nmse), ("ls", row.ls_nmse)):
+        estimator = gpsbl.Estimator.for_scenario(scenario, method)
+        estimates = [estimator(frame.y).channel for frame in frames]
+        assert reported == pytest.approx(gpsbl.nmse(estimates, [f.channel for f in frames]))
+    assert f"{row.timing.nmse:.2e}" in methods.table([row], 0.15)
+    point = methods.plot([row], 0.15).axes[0].lines[0].get_xydata()[0]
+    assert list(point) == [1e3 * row.timing.seconds, row.timing.nmse]
+
+
+def test_ard_regression_is_set_up_well_enough_to_beat_least_squares():
+    pytest.importorskip("sklearn")
+    from gpsbl.experiments.bench.ard import Ard
+
+    scenario = gpsbl.Scenario(antennas=32, snr_db=-5, paths=1)
+    frames = list(scenario.frames(3))
+    plain = time_frames(gpsbl.Estimator.for_scenario(scenario, "ls"), frames)
+    assert time_frames(Ard(scenario), frames).nmse < 0.7 * plain.nmse
+
+
+@pytest.mark.parametrize(("seconds", "text"), [(0.005, "1/30"), (0.12, "0.8"), (4.5, "30")])
+def test_times_are_written_in_yardsticks(seconds, text):
+    assert in_yardsticks(seconds, 0.15) == text
+
+
+def test_peak_memory_is_the_childs_own():
+    ballast = bytearray(b"x") * 400_000_000
+    assert scaling._peak_megabytes() > len(ballast) / 1e6
+    assert scaling._in_new_process(scaling._peak_megabytes) < len(ballast) / 1e6
+
+
+def test_an_existing_plot_is_refused_before_anything_is_timed(tmp_path):
+    (tmp_path / "plot.png").write_text("mine")
+    result = CliRunner().invoke(main, ["bench", "--output", str(tmp_path / "plot.png")])
+    assert result.exit_code == 2
+    assert "exists already" in result.output
+    assert "Yardstick" not in result.output
