@@ -1,6 +1,17 @@
 '[GP-SBL]':
 - Simulation:
   - gpsbl_pilot_source
+  - gpsbl_mimo_channel
+  - gpsbl_lna
+  - gpsbl_noise
+  - gpsbl_analog_combiner
+  - gpsbl_adc
+- Estimation:
+  - gpsbl_channel_estimator
+- Measurement:
+  - gpsbl_nmse_sink
+  - gpsbl_spectrum_view
+  - gpsbl_curve_view
 - Files:
   - gpsbl_recording_source
   - gpsbl_recording_sink

@@ -1,6 +1,6 @@
 id: gpsbl_pilot_source
 label: ZC Pilot Source
-flags: [python]
+flags: [python, throttle]
 
 parameters:
 - id: users
@@ -32,6 +32,11 @@ parameters:
   dtype: int
   default: '0'
   hide: ${ 'none' if frames else 'part' }
+- id: frame_rate
+  label: Frame rate
+  dtype: real
+  default: '0'
+  hide: ${ 'none' if frame_rate else 'part' }
 
 outputs:
 - label: pilots
@@ -45,6 +50,7 @@ asserts:
 - ${ shifts != 'list' or len(set(shift_list)) == len(shift_list) == users }
 - ${ shifts != 'list' or 0 <= min(shift_list) <= max(shift_list) < pilot_length }
 - ${ frames >= 0 }
+- ${ frame_rate >= 0 }
 
 templates:
   imports: from gnuradio import gpsbl
@@ -54,7 +60,10 @@ templates:
         pilot_length=${pilot_length},
         root=${root},
         shifts=${ shift_list if shifts == 'list' else repr(str(shifts)) },
-        frames=${frames})
+        frames=${frames},
+        frame_rate=${frame_rate})
+  callbacks:
+  - set_frame_rate(${frame_rate})
 
 documentation: |-
   Sends the users' orthogonal Zadoff-Chu pilots, once a frame. Together they have unit power.
@@ -71,5 +80,6 @@ documentation: |-
       Shifts: each user's cyclic shift. Consecutive is 0 to K-1. A Sidon set keeps the amplifier's third-order products off the shifts in use, which helps every estimator. Evenly spaced leaves room for delay taps.
       Shift list: one shift per user, all different.
       Frames: how many to send before the flowgraph ends; 0 never ends.
+      Frame rate: the most frames a second; 0 is no limit. Use it in place of a Throttle, which lets frames through hundreds at a time.
 
 file_format: 1

@@ -1,3 +1,5 @@
+import time
+
 import numpy as np
 import pytest
 
@@ -16,6 +18,13 @@ def test_the_pilot_source_sends_exactly_its_frames(stream, frames):
     pilots = out.items.reshape(frames, 3, 8)
     assert (pilots == pilots[0]).all()
     np.testing.assert_allclose(pilots[0] @ pilots[0].conj().T, np.eye(3) * 8 / 3, atol=1e-5)
+
+
+def test_the_frame_rate_holds_frames_back_and_loses_none(stream):
+    begun = time.monotonic()
+    (out,) = stream(gpsbl.pilot_source(frames=5, frame_rate=10))
+    assert time.monotonic() - begun > 0.34
+    assert len(out.items) == 5
 
 
 def test_sidon_shifts_keep_third_order_products_off_other_users(stream):

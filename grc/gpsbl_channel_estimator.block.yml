@@ -1,0 +1,268 @@
+id: gpsbl_channel_estimator
+label: Channel Estimator
+flags: [python]
+
+parameters:
+- id: pilots
+  label: Pilots
+  dtype: raw
+  default: gpsbl.zadoff_chu(5, 19)
+- id: antennas
+  label: Antennas (M)
+  dtype: int
+  default: '128'
+- id: method
+  label: Method
+  dtype: string
+  default: '"gridless"'
+  options: ['"gridless"', '"nl-e-sbl"', '"nl-m-e-sbl"', '"e-sbl"', '"m-e-sbl"', '"ls"', '"lmmse"',
+    '"blmmse"', '"nml"']
+  option_labels: [Gridless, NL-E-SBL, NL-M-E-SBL, E-SBL, M-E-SBL, Least squares, LMMSE,
+    Bussgang LMMSE, Near-ML (1 bit)]
+- id: noise_var
+  label: Noise variance
+  dtype: raw
+  default: None
+  hide: ${ 'part' if noise_var is None else 'none' }
+- id: track
+  label: Track
+  dtype: bool
+  default: 'False'
+  options: ['True', 'False']
+  option_labels: ['Yes', 'No']
+  hide: ${ 'none' if method == 'gridless' else 'all' }
+- id: workers
+  label: Workers
+  dtype: int
+  default: '1'
+  hide: ${ 'all' if track and method == 'gridless' else 'none' if workers > 1 else 'part' }
+- id: cov_model
+  label: Covariance
+  dtype: enum
+  default: multipath
+  options: [multipath, rayleigh, file, matrix]
+  option_labels: [Multipath model, Rayleigh model, From a channel file, Matrix]
+  hide: ${ 'none' if method.endswith('lmmse') else 'all' }
+- id: cov_file
+  label: Channel file
+  dtype: file_open
+  default: ''
+  hide: ${ 'none' if method.endswith('lmmse') and cov_model == 'file' else 'all' }
+- id: channel_cov
+  label: Covariance matrix
+  dtype: raw
+  default: None
+  hide: ${ 'none' if method.endswith('lmmse') and cov_model == 'matrix' else 'all' }
+- id: cubic
+  label: Cubic coefficient
+  dtype: real
+  default: (1/3) / 10**0.7
+  hide: ${ 'none' if method == 'blmmse' and adc_bits != 1 else 'all' }
+- id: taps
+  label: Taps
+  dtype: int
+  default: '1'
+  hide: ${ 'none' if taps > 1 else 'part' }
+- id: array
+  label: Array
+  dtype: raw
+  default: '"ula"'
+  options: ['"ula"', '(8, 8)', '(8, 16)']
+  option_labels: [Linear, Planar 8 x 8, Planar 8 x 16]
+  hide: ${ 'part' if str(array) == 'ula' else 'none' }
+- id: combiner
+  label: Combiner (Q)
+  dtype: raw
+  default: None
+  hide: ${ 'part' if combiner is None else 'none' }
+- id: adc_bits
+  label: ADC bits
+  dtype: raw
+  default: None
+  options: [None, '1', '2', '3', '4', '5', '6', '7', '8']
+  option_labels: [Ideal, '1', '2', '3', '4', '5', '6', '7', '8']
+  hide: ${ 'part' if adc_bits is None else 'none' }
+- id: adc_step
+  label: ADC step
+  dtype: raw
+  default: None
+  hide: ${ 'part' if method == 'gridless' and adc_bits not in (None, 1) else 'all' }
+- id: solver
+  label: Solver
+  dtype: enum
+  default: fast
+  options: [fast, dense]
+  option_labels: [Fast, Dense]
+  category: Tuning
+  hide: ${ 'part' if method.endswith('sbl') else 'all' }
+- id: max_iterations
+  label: Max iterations
+  dtype: raw
+  default: None
+  category: Tuning
+  hide: ${ 'part' if method.endswith('sbl') or method in ('gridless', 'nml') else 'all' }
+- id: tolerance
+  label: Tolerance
+  dtype: raw
+  default: None
+  category: Tuning
+  hide: ${ 'part' if method.endswith('sbl') or method == 'nml' else 'all' }
+- id: cg_steps
+  label: CG steps
+  dtype: raw
+  default: None
+  category: Tuning
+  hide: ${ 'part' if method.endswith('sbl') and solver == 'fast' else 'all' }
+- id: start_threshold
+  label: Start threshold
+  dtype: raw
+  default: None
+  category: Tuning
+  hide: ${ 'part' if method.endswith('sbl') else 'all' }
+- id: nu
+  label: Nu
+  dtype: raw
+  default: None
+  category: Tuning
+  hide: ${ 'part' if method.endswith('sbl') else 'all' }
+- id: gamma
+  label: Gamma
+  dtype: raw
+  default: None
+  category: Tuning
+  hide: ${ 'part' if method.endswith('sbl') else 'all' }
+- id: beta
+  label: Beta
+  dtype: raw
+  default: None
+  category: Tuning
+  hide: ${ 'part' if method.endswith('sbl') else 'all' }
+- id: pseudo_inputs
+  label: Pseudo-inputs
+  dtype: raw
+  default: None
+  category: Tuning
+  hide: ${ 'part' if method.startswith('nl-') else 'all' }
+- id: extent
+  label: Extent
+  dtype: raw
+  default: None
+  category: Tuning
+  hide: ${ 'part' if method.startswith('nl-') else 'all' }
+- id: signal_var
+  label: Kernel variance
+  dtype: raw
+  default: None
+  category: Tuning
+  hide: ${ 'part' if method.startswith('nl-') else 'all' }
+- id: inverse_length
+  label: Inverse length
+  dtype: raw
+  default: None
+  category: Tuning
+  hide: ${ 'part' if method.startswith('nl-') else 'all' }
+
+inputs:
+- label: in
+  dtype: complex
+  vlen: ${ (antennas if combiner is None else len(combiner[0])) * len(pilots[0]) }
+
+outputs:
+- label: channel
+  dtype: complex
+  vlen: ${ antennas * len(pilots) * taps }
+- label: curve
+  dtype: complex
+  vlen: 128
+  optional: true
+- id: estimates
+  domain: message
+  optional: true
+
+asserts:
+- ${ 1 <= len(pilots) * taps <= len(pilots[0]) }
+- ${ antennas >= 1 }
+- ${ method in ('gridless', 'nl-e-sbl', 'nl-m-e-sbl', 'e-sbl', 'm-e-sbl', 'ls', 'lmmse', 'blmmse', 'nml') }
+- ${ method != 'nml' or adc_bits == 1 }
+- ${ noise_var is None or noise_var > 0 }
+- ${ 1 <= workers <= 64 }
+- ${ not method.endswith('lmmse') or cov_model != 'file' or cov_file != '' }
+- ${ not method.endswith('lmmse') or cov_model != 'matrix' or len(channel_cov) == antennas }
+- ${ abs(cubic) < float('inf') }
+- ${ str(array) == 'ula' or len(array) == antennas or array[0] * array[1] == antennas }
+- ${ combiner is None or len(combiner[0]) <= len(combiner) == antennas }
+- ${ adc_bits is None or 1 <= adc_bits <= 8 }
+- ${ adc_step is None or adc_step > 0 }
+- ${ max_iterations is None or max_iterations >= 1 }
+- ${ tolerance is None or tolerance >= 0 }
+- ${ cg_steps is None or cg_steps >= 1 }
+- ${ start_threshold is None or start_threshold >= 0 }
+- ${ nu is None or nu > 0 }
+- ${ gamma is None or gamma > 0 }
+- ${ beta is None or beta > 0 }
+- ${ pseudo_inputs in (None, 'all') or pseudo_inputs >= 1 }
+- ${ extent is None or extent > 0 }
+- ${ signal_var is None or signal_var > 0 }
+- ${ inverse_length is None or inverse_length > 0 }
+
+templates:
+  imports: from gnuradio import gpsbl
+  # Hidden options are passed too, since a variable may change the method while running.
+  make: |-
+    gpsbl.channel_estimator(
+        pilots=${pilots},
+        antennas=${antennas},
+        method=${method},
+        noise_var=${noise_var},
+        track=${track},
+        taps=${taps},
+        array=${array},
+        solver='${solver}',
+        channel_cov=${ cov_file if cov_model == 'file' else channel_cov if cov_model == 'matrix' else repr(str(cov_model)) },
+        cubic=${cubic},
+    % for name in 'combiner adc_bits adc_step max_iterations tolerance cg_steps start_threshold nu gamma beta pseudo_inputs extent signal_var inverse_length'.split():
+    % if context[name] not in ('None', ''):
+        ${name}=${context[name]},
+    % endif
+    % endfor
+        workers=${workers})
+  callbacks:
+  - set_method(${method})
+  - set_noise_var(${noise_var})
+  - set_cubic(${cubic})
+
+documentation: |-
+  Estimates the channel H, and the amplifier curve g, from each pilot frame y = g(H pilots) + noise.
+
+  Input:
+      in: one (M, N) frame an item; (RF chains, N) with a combiner. Any scale will do.
+
+  Output:
+      channel: (M, K) or (M, K, taps), with the input's tags and method, noise_var, error_var (one per user), iterations, converged, residual_db, fitted and sparse. A frame of NaN, Inf or only zeros gives zeros and the tag invalid.
+      curve (optional): the learned g, for a Curve View or the detector.
+      estimates (optional): the channel and its tags as a PDU.
+
+  Parameters:
+      Pilots: a (K, N) matrix of full row rank, such as gpsbl.zadoff_chu(5, 19, shifts="sidon") or gpsbl.load_pilots("pilots.npy").
+      Antennas (M): the array's size.
+      Method: Gridless needs no tuning. The SBL methods are the paper's, and the rest are baselines. Type a variable's name to change it while running.
+      Noise variance: of one complex sample. None learns it.
+      Track: carries the amplifier and the noise level from frame to frame, and learns each antenna's own curve.
+      Workers: threads that estimate frames at once. The order is kept.
+      Covariance: what the LMMSE methods assume of a user's channel: that of a MIMO Channel model, of the rows of a Channel file, or an M x M Covariance matrix. All but the last are for channels of unit power.
+      Cubic coefficient: the a in g(z) = z - a |z|^2 z that Bussgang LMMSE assumes; the LNA's alpha over its back-off.
+      Taps: delay taps per user. K times taps must not exceed N.
+      Array: "ula", (rows, cols), or an M x M transform in which the channel is sparse.
+      Combiner (Q): that of the Analog Combiner; None for a fully digital array.
+      ADC bits, ADC step: those of the ADC.
+
+  On the Tuning tab, None is the method's default:
+      Solver: Dense is the paper's formulas as written, and far slower.
+      Max iterations, Tolerance: when to stop.
+      CG steps: conjugate-gradient steps in each step of the fast solver.
+      Start threshold: the least-squares entries that the start keeps.
+      Nu, Gamma, Beta: the sparse prior.
+      Pseudo-inputs, Extent: how many points carry the GP ("all" for the full GP), and over what square.
+      Kernel variance, Inverse length: the GP's kernel.
+
+file_format: 1

@@ -1,0 +1,89 @@
+id: gpsbl_spectrum_view
+label: Angular Spectrum
+flags: [python]
+
+parameters:
+- id: antennas
+  label: Antennas (M)
+  dtype: int
+  default: '128'
+- id: users
+  label: Users (K)
+  dtype: int
+  default: '5'
+- id: taps
+  label: Taps
+  dtype: int
+  default: '1'
+  hide: ${ 'none' if taps > 1 else 'part' }
+- id: array
+  label: Array
+  dtype: raw
+  default: '"ula"'
+  options: ['"ula"', '(8, 8)', '(8, 16)']
+  option_labels: [Linear, Planar 8 x 8, Planar 8 x 16]
+  hide: ${ 'part' if str(array) == 'ula' else 'none' }
+- id: user
+  label: User shown
+  dtype: int
+  default: '0'
+- id: points
+  label: Points
+  dtype: int
+  default: '512'
+- id: taper
+  label: Taper
+  dtype: bool
+  default: 'True'
+  options: ['True', 'False']
+  option_labels: [Hann, None]
+  hide: part
+
+inputs:
+- label: channel
+  dtype: complex
+  vlen: ${ antennas * users * taps }
+
+outputs:
+- label: dB
+  dtype: float
+  vlen: ${ points }
+
+asserts:
+- ${ antennas >= 1 }
+- ${ taps >= 1 }
+- ${ array == 'ula' or array[0] * array[1] == antennas }
+- ${ 0 <= user < users }
+- ${ points >= (antennas if array == 'ula' else array[1]) }
+
+templates:
+  imports: from gnuradio import gpsbl
+  make: |-
+    gpsbl.spectrum_view(
+        antennas=${antennas},
+        users=${users},
+        taps=${taps},
+        array=${array},
+        user=${user},
+        points=${points},
+        taper=${taper})
+  callbacks:
+  - set_user(${user})
+
+documentation: |-
+  One user's power against the cosine of the angle from the array's axis. In a QT GUI Vector Sink, set the x axis to start at -1 with a step of 2 / points.
+
+  Input:
+      channel: an estimate, or the truth.
+
+  Output:
+      dB: the spectrum. A single path of unit gain peaks at 0 dB.
+
+  Parameters:
+      Antennas (M), Users (K), Taps: the size of a channel. The taps' powers are summed.
+      Array: "ula" or (rows, cols). The spectra of a planar array's rows are averaged.
+      User shown: counted from 0.
+      Points: the output's length, at least the antennas in a row.
+      Taper: Hann lowers the side lobes and doubles a peak's width.
+
+file_format: 1

@@ -1,0 +1,27 @@
+import numpy as np
+import pytest
+from scipy.signal import argrelmax
+
+from gnuradio import gpsbl
+
+
+@pytest.mark.parametrize(("rows", "taper", "side_lobe_db"), [(1, False, -13), (2, True, -31)])
+def test_a_path_peaks_at_0_db_at_its_own_angle(stream, rows, taper, side_lobe_db):
+    channel = np.zeros((3, rows, 16, 2), dtype=complex)
+    channel[..., 1] = np.exp(1j * np.pi * 0.25 * np.arange(16))
+    block = gpsbl.spectrum_view(16 * rows, 2, array=(rows, 16), points=256, taper=taper)
+    block.set_user(1)
+    (out,) = stream(block, channel)
+    assert np.linspace(-1, 1, 256, endpoint=False)[out.items.argmax(axis=1)].tolist() == [0.25] * 3
+    assert out.items.max() == pytest.approx(0, abs=1e-4)
+    peaks = out.items[0][argrelmax(out.items[0])]
+    assert np.sort(peaks)[-2] == pytest.approx(side_lobe_db, abs=1)
+
+
+def test_the_curve_view_shows_salehs_formulas(stream):
+    _, curve = stream(gpsbl.lna(1, 1, amplifier="saleh", p1db_db=0), np.ones((2, 1)), outputs=2)
+    amplitude, phase = stream(gpsbl.curve_view(3, 7), curve.items, outputs=2)
+    r = np.linspace(0, 3, 7)
+    x = (10**0.05 - 1) * r**2
+    np.testing.assert_allclose(amplitude.items[1], r / (1 + x), atol=1e-3)
+    np.testing.assert_allclose(phase.items[1], 60 * x / (1 + x), atol=0.05)
