@@ -1,0 +1,62 @@
+"""The flags with which `demo` and `dashboard` choose what to simulate."""
+
+import importlib
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import click
+
+from gpsbl import Scenario
+from gpsbl.experiments.notation import parse_value
+from gpsbl.io import load_channels
+from gpsbl.model.scenario import CHANNEL_MODELS
+
+_OPTIONS = (
+    click.option(
+        "--channels",
+        metavar="NAME|FILE",
+        default="multipath",
+        show_default=True,
+        help="multipath, rayleigh, or a .npy, .npz or .mat file with one user a row.",
+    ),
+    click.option("--antennas", type=int, help="M.  [default: that of the array or file, or 128]"),
+    click.option("--array", metavar="SHAPE", default="ula", help="ula, or ROWSxCOLS such as 8x8."),
+    click.option("--users", default=5, show_default=True, help="K."),
+    click.option("--pilot-length", default=19, show_default=True, help="N."),
+    click.option(
+        "--amplifier",
+        metavar="NAME|FILE",
+        default="cubic",
+        show_default=True,
+        help="cubic, rapp, saleh, or a CSV power sweep.",
+    ),
+    click.option("--amplifier-sweep", type=int, help="Which of the file's sweeps, from 1."),
+    click.option("--alpha", default=1 / 3, help="The cubic amplifier's strength.  [default: 1/3]"),
+)
+
+
+def scenario_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the flags that `make_scenario` takes."""
+    for option in reversed(_OPTIONS):
+        command = option(command)
+    return command
+
+
+def make_scenario(channels: str, antennas: int | None, array: str, **settings: Any) -> Scenario:
+    """Return the scenario. Without --antennas, the array or the file of channels tells M."""
+    shape = parse_value(array)
+    is_file = channels not in CHANNEL_MODELS and "." in channels
+    source: Any = load_channels(channels) if is_file else channels
+    if antennas is None:
+        planar = isinstance(shape, tuple) and [type(side) for side in shape] == [int, int]
+        antennas = shape[0] * shape[1] if planar else source.shape[1] if is_file else 128
+    return Scenario(channels=source, antennas=antennas, array=shape, **settings)
+
+
+def import_blocks(module: str) -> ModuleType:
+    """Import a module of `gnuradio.gpsbl`, which the other commands can do without."""
+    try:
+        return importlib.import_module(f"gnuradio.gpsbl.{module}")
+    except ImportError as error:
+        raise OSError(f"this needs GNU Radio ({error}); `gpsbl doctor` tells more") from None
