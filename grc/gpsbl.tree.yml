@@ -8,7 +8,17 @@
   - gpsbl_adc
 - Estimation:
   - gpsbl_channel_estimator
+- Radio:
+  - gpsbl_qam_source
+  - gpsbl_transmitter
+  - gpsbl_simulated_radio
+  - gpsbl_receiver
+  - gpsbl_frame_sync
+  - gpsbl_calibration_sink
+  - gpsbl_apply_calibration
+  - gpsbl_detector
 - Measurement:
+  - gpsbl_evm_sink
   - gpsbl_nmse_sink
   - gpsbl_spectrum_view
   - gpsbl_curve_view

@@ -8,37 +8,54 @@ from gnuradio.gpsbl._curve import decode_curve
 from gnuradio.gpsbl._failure import run
 from gnuradio.gpsbl.adc import adc
 from gnuradio.gpsbl.analog_combiner import analog_combiner, dft_combiner
+from gnuradio.gpsbl.calibration import apply_calibration, calibration_sink
 from gnuradio.gpsbl.channel_estimator import channel_estimator
 from gnuradio.gpsbl.curve_view import curve_view
+from gnuradio.gpsbl.detector import detector
 from gnuradio.gpsbl.estimate_sink import estimate_sink
+from gnuradio.gpsbl.evm_sink import evm_sink
+from gnuradio.gpsbl.frame_sync import frame_sync
 from gnuradio.gpsbl.lna import lna
 from gnuradio.gpsbl.mimo_channel import mimo_channel
 from gnuradio.gpsbl.nmse_sink import nmse_sink
 from gnuradio.gpsbl.noise import noise
 from gnuradio.gpsbl.pilot_source import pilot_source
+from gnuradio.gpsbl.qam_source import qam_source
+from gnuradio.gpsbl.receiver import receiver
 from gnuradio.gpsbl.recording_sink import recording_sink
 from gnuradio.gpsbl.recording_source import recording_source
+from gnuradio.gpsbl.simulated_radio import simulated_radio
 from gnuradio.gpsbl.spectrum_view import spectrum_view
+from gnuradio.gpsbl.transmitter import transmitter
 from gpsbl import zadoff_chu
 from gpsbl.io import load_pilots
 
 __all__ = [
     "adc",
     "analog_combiner",
+    "apply_calibration",
+    "calibration_sink",
     "channel_estimator",
     "curve_view",
     "decode_curve",
+    "detector",
     "dft_combiner",
     "estimate_sink",
+    "evm_sink",
+    "frame_sync",
     "lna",
     "load_pilots",
     "mimo_channel",
     "nmse_sink",
     "noise",
     "pilot_source",
+    "qam_source",
+    "receiver",
     "recording_sink",
     "recording_source",
     "run",
+    "simulated_radio",
     "spectrum_view",
+    "transmitter",
     "zadoff_chu",
 ]

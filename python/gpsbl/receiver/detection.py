@@ -67,7 +67,7 @@ class Detector:
         distortion: Callable[[Array], Array] | None = None,
         noise_var: float = 0.0,
     ) -> Array:
-        """Return the (K, D) symbols in the (M, D) samples that follow the pilots.
+        """Return the (K, D) symbols in the (M, D + taps − 1) samples that follow the pilots.
 
         Raises:
             InvalidFrameError: The data or the channel holds NaN or Inf, or the channel is zero.
@@ -82,14 +82,17 @@ class Detector:
         if self.method == "nonlinear" and distortion is not None:
             curve = getattr(distortion, "per_antenna", distortion)
             x = self._through_curve(x, y, link, lambda z: curve((z + echo) * scale) / scale)
-        x = x / link.gain
+        # The last samples may hear the next frame too, so they had symbols of their own.
+        x = x[:, : y.shape[1] - self._setup.taps + 1] / link.gain
         return x if self._qam is None else _untwist(x, self._qam, self._setup.length)
 
     def _checked(self, data: Any, channel: Any) -> tuple[Array, Array]:
         setup = self._setup
         y, channel = check.complex_array("data", data), check.complex_array("channel", channel)
-        if y.ndim != 2 or len(y) != setup.outputs or y.size == 0:
-            raise ValueError(f"data has shape {y.shape}; expected ({setup.outputs}, data length)")
+        if y.ndim != 2 or len(y) != setup.outputs or y.shape[1] < setup.taps:
+            raise ValueError(
+                f"data has shape {y.shape}; expected ({setup.outputs}, data length + taps − 1)"
+            )
         shape = (setup.antennas, setup.users, setup.taps)
         if channel.shape != (expected := shape if setup.taps > 1 else shape[:2]):
             raise ValueError(f"channel has shape {channel.shape}; expected {expected}")
@@ -179,7 +182,7 @@ def _untwist(x: Array, qam: Qam, pilot_length: int) -> Array:
 def detect(
     data: Any, estimate: Estimate, pilots: Any, method: str = "nonlinear", **options: Any
 ) -> Array:
-    """Return the (K, D) symbols in the (M, D) samples that follow an estimate's pilots.
+    """Return the (K, D) symbols in the (M, D + taps − 1) samples that follow an estimate's pilots.
 
     The options are those of `Detector`, which is faster for more than one frame.
     """

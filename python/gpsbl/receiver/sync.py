@@ -13,8 +13,8 @@ from gpsbl.model.arrays import MAX_ANTENNAS
 from gpsbl.receiver.frequency import OffsetAverage, coarse_offsets, refine_offsets
 from gpsbl.receiver.search import Candidate, PeakSearch
 from gpsbl.receiver.span import PilotSpan, unit_windows
+from gpsbl.receiver.transmit import data_samples
 
-MAX_DATA_LENGTH = 1 << 20
 # A long push is worked through in pieces of this many values, which bounds the memory it needs.
 _PIECE = 1 << 17
 
@@ -26,7 +26,7 @@ class SyncedFrame:
     Attributes:
         start: The index of its first sample, counting every sample pushed.
         y: The received pilots, of shape (M, N). Their middle keeps the phase it came with.
-        data: The samples that follow them, of shape (M, data_length).
+        data: The samples that hold its data symbols, of shape (M, `FrameFinder.data_samples`).
         frequency_offset: What was removed, in cycles a sample.
         match: The share of the energy of y that some channel explains, up to 1.
     """
@@ -62,11 +62,15 @@ class FrameFinder:
         pilots: (K, N), of full row rank.
         antennas: The number of streams, M.
         taps: Delay taps per user, as for the estimator.
-        data_length: Samples after the pilots that belong to the frame.
+        data_length: Data symbols after the pilots.
         max_offset: The largest frequency offset to look for, in cycles a sample. The default is
             1/(2N); 0 turns the correction off.
         average: The offset is averaged over about this many frames; 1 takes each by itself.
         search: False takes the starts given to `mark` instead of looking for the pilots.
+
+    Attributes:
+        max_offset: The range in use.
+        data_samples: `data_length`, and taps − 1 more for the echoes of the last symbol, if any.
     """
 
     _buffer: Array
@@ -84,9 +88,8 @@ class FrameFinder:
     ) -> None:
         self._span = span = PilotSpan(pilots, taps)
         self._antennas = check.integer("antennas", antennas, 1, MAX_ANTENNAS)
-        self._frame_length = span.length + check.integer(
-            "data_length", data_length, 0, MAX_DATA_LENGTH
-        )
+        self.data_samples = data_samples(data_length, taps)
+        self._frame_length = span.length + self.data_samples
         if max_offset is None:
             max_offset = 0.5 / span.length if span.rank < span.length else 0.0
         self.max_offset = check.number("max_offset", max_offset, 0, min(0.5, 32 / span.length))
@@ -99,6 +102,7 @@ class FrameFinder:
         self._average = OffsetAverage(check.integer("average", average, 1))
         # Frames may overlap by this much: clocks slip, and spare taps leave the start open.
         self._slack = min(taps, span.length // 4)
+        self._least_period = span.length + data_length - self._slack
         self._received = self._covered_until = self._covered = 0
         self._frames = self._cut_frames = self._gaps = 0
         self._marks: deque[int] = deque()
@@ -205,7 +209,7 @@ class FrameFinder:
             first = self._candidates[0]
             if first.start >= self._free_from and self._wins(first, reach):
                 self._chosen.append(first)
-                self._free_from = first.start + self._frame_length - self._slack
+                self._free_from = first.start + self._least_period
             self._candidates.popleft()
 
     def _wins(self, first: Candidate, reach: int) -> bool:

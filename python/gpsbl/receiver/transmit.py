@@ -8,6 +8,14 @@ import numpy as np
 from gpsbl import _checks as check
 from gpsbl._checks import Array
 
+MAX_DATA_LENGTH = 1 << 16
+
+
+def data_samples(data_length: int, taps: int) -> int:
+    """Return how many received samples hold a part of the data symbols."""
+    data_length = check.integer("data_length", data_length, 0, MAX_DATA_LENGTH)
+    return data_length and data_length + taps - 1
+
 
 def data_amplitude(pilots: Array) -> float:
     """Return the factor on unit-power symbols that drives the amplifiers as the pilots do."""

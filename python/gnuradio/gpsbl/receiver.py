@@ -1,0 +1,127 @@
+"""The whole receiver as one block."""
+
+from typing import Any
+
+import numpy as np
+
+from gnuradio import blocks
+from gnuradio.gpsbl._base import vector
+from gnuradio.gpsbl._curve import CURVE_ITEM
+from gnuradio.gpsbl._streams import HierBlock, stream_ports
+from gnuradio.gpsbl.calibration import apply_calibration, as_calibration
+from gnuradio.gpsbl.channel_estimator import channel_estimator
+from gnuradio.gpsbl.detector import detector as detector_block
+from gnuradio.gpsbl.frame_sync import frame_sync
+from gpsbl.estimators.methods import DEFAULT_METHOD
+from gpsbl.receiver.transmit import data_samples
+
+
+class receiver(HierBlock):
+    """Frame sync, calibration, channel estimator and detector, from one stream per antenna.
+
+    The outputs are the estimator's channel and curve and, with `data_length`, the detector's
+    symbols. The message port "estimates" is the estimator's.
+
+    Args:
+        pilots: (K, N), of full row rank.
+        antennas: M.
+        method: The estimator's, one of `gpsbl.METHODS`.
+        calibration: As for `apply_calibration`; None or "" applies none.
+        data_length: Data symbols after the pilots; 0 leaves the detector out.
+        detector: "nonlinear", "mmse" or "zf".
+        order: The QAM order, as for the `detector` block.
+        vector_input: As for `frame_sync`, and so are the next four.
+        start_tag: The key of a tag that marks frames; "" searches for pilots.
+        max_offset: The largest frequency offset, in cycles a sample.
+        average: The frames over which the offset is averaged.
+        report: Print the counts when the flowgraph ends.
+        **options: Those of `channel_estimator`, such as `taps`, `array` and `track`.
+
+    Attributes:
+        sync: The `frame_sync` inside, with its `counts`.
+        estimator: The `channel_estimator` inside.
+        detector: The `detector` inside, or None.
+    """
+
+    def __init__(
+        self,
+        pilots: Any,
+        antennas: int = 8,
+        method: str = DEFAULT_METHOD,
+        *,
+        calibration: Any = None,
+        data_length: int = 0,
+        detector: str = "nonlinear",
+        order: int | None = None,
+        vector_input: bool = False,
+        start_tag: str = "",
+        max_offset: float | None = None,
+        average: int = 32,
+        report: bool = False,
+        **options: Any,
+    ) -> None:
+        self.estimator = channel_estimator(pilots, antennas, method, **options)
+        taps, combiner = options.get("taps") or 1, options.get("combiner")
+        rows = antennas if combiner is None else np.shape(combiner)[1]
+        self.sync = frame_sync(
+            pilots,
+            rows,
+            vector_input=vector_input,
+            start_tag=start_tag,
+            report=report,
+            taps=taps,
+            data_length=data_length,
+            max_offset=max_offset,
+            average=average,
+        )
+        self.detector = None
+        outputs = [vector(*self.estimator.channel_shape), CURVE_ITEM]
+        users, pilot_length = np.shape(pilots)
+        takers: list[tuple[Any, int]] = [(self.estimator, pilot_length)]
+        if data_length:
+            self.detector = detector_block(
+                pilots, antennas, data_length, detector, order=order, taps=taps, combiner=combiner
+            )
+            outputs.append(vector(users, data_length))
+            takers.append((self.detector, data_samples(data_length, taps)))
+        self._rows = rows
+        gains = self._gains(calibration)
+        self._corrections = [apply_calibration(gains, rows, length) for _, length in takers]
+
+        inputs = stream_ports(rows, vector_input)
+        super().__init__(inputs, outputs)
+        for port in range(len(inputs)):
+            self.connect((self, port), (self.sync, port))
+        for port, (taker, _) in enumerate(takers):
+            self.connect((self.sync, port), self._corrections[port], taker)
+        for port in range(2):
+            self.connect((self.estimator, port), (self, port))
+            if self.detector is not None:
+                self.connect((self.estimator, port), (self.detector, port + 1))
+        if self.detector is not None:
+            self.connect(self.detector, (self, 2))
+        # The required ports inside need a reader, whichever outputs are left open.
+        for port, block in ((0, self.estimator), (2, self.detector)):
+            if block is not None:
+                self.connect(block, blocks.null_sink(outputs[port].itemsize))
+        self.message_port_register_hier_out("estimates")
+        self.msg_connect(self.estimator, "estimates", self, "estimates")
+
+    def set_method(self, method: str) -> None:
+        """Change the estimator's method."""
+        self.estimator.set_method(method)
+
+    def set_detector(self, detector: str) -> None:
+        """Change the detector's method, if there is a detector."""
+        if self.detector is not None:
+            self.detector.set_method(detector)
+
+    def set_calibration(self, calibration: Any) -> None:
+        """Change the calibration; None or "" applies none."""
+        gains = self._gains(calibration)
+        for correction in self._corrections:
+            correction.set_calibration(gains)
+
+    def _gains(self, calibration: Any) -> Any:
+        absent = calibration is None or (isinstance(calibration, str) and not calibration)
+        return as_calibration(np.ones(self._rows) if absent else calibration, self._rows)
