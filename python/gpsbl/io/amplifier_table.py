@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from itertools import groupby, pairwise
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,7 +19,7 @@ _TITLES = {
 }
 _OTHER_QUANTITY = re.compile(
     r"\b(dc|supply|voltages?|currents?|v|mv|ma|[kmg]?hz|freq\w*|loss|vswr|reflected|efficiency"
-    r"|pae|ip3|p1 ?db|compression|back ?off|atten\w*)\b|%"
+    r"|pae|ip3|p1 ?db|compression|back ?off|atten\w*|temp\w*|time)\b|%"
 )
 # The unit in a power column's title: whether it is linear, and what takes its dB value to dBm.
 _UNITS = {"dbm": (False, 0), "dbw": (False, 30), "w": (True, 30), "mw": (True, 0)}
@@ -146,7 +146,11 @@ def _sweeps_under(header: Row, body: list[Row]) -> list[_Sweep]:
         units = body[0].cells + [""] * len(titles)
         if any(_words(unit) in _UNITS for unit in units):
             titles = [f"{title} {unit}".strip() for title, unit in zip(titles, units, strict=False)]
+    blank = [
+        not any(row.cells[c] for row in body if c < len(row.cells)) for c in range(len(titles))
+    ]
     roles = _roles(titles)
+    roles["phase"] = [column for column in roles.get("phase", []) if not blank[column]]
     outputs = roles.get("output") or roles.get("gain", [])
     inputs, phases = roles.get("input", []), roles.get("phase", [])
     if len(inputs) not in (1, len(outputs)) or len(phases) not in (0, len(outputs)) or not outputs:
@@ -197,11 +201,24 @@ def _numbers(titles: list[str], body: list[Row], columns: list[int]) -> tuple[li
                 )
         rows.append(Row(row.line, cells))
         values.append(numbers)
+    for column in columns:
+        commas = [
+            row for row in rows if re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", row.cells[column])
+        ]
+        if commas and any("." in row.cells[column] for row in rows):
+            raise ValueError(
+                f"line {commas[0].line} has {commas[0].cells[column]!r} among numbers with decimal "
+                "points; expected one decimal mark, and no separator of thousands"
+            )
     return rows, np.array(values, dtype=float)
 
 
 def _is_summary(cell: str) -> bool:
-    return bool(re.match(r"[#!%]|//|(total|sum|mean|average|min|max)\b", cell, re.IGNORECASE))
+    return bool(
+        re.match(
+            r"#(?![A-Z0/]+[!?]$)|[!%]|//|(total|sum|mean|average|min|max)\b", cell, re.IGNORECASE
+        )
+    )
 
 
 def _number(cell: str) -> float | None:
@@ -222,29 +239,51 @@ def _to_dbm(values: Array, title: str, rows: list[Row]) -> Array:
 
 
 def _runs(titles: list[str], rows: list[Row], level: Array) -> list[list[int]]:
-    """Split points into sweeps: by frequency, and wherever the input starts over."""
-    keys = [c for c, title in enumerate(titles) if re.search(r"\bfreq", _words(title))]
-    frequency = [tuple(_value(row.cells[column]) for column in keys) for row in rows]
-    rank = {value: index for index, value in enumerate(dict.fromkeys(frequency))}
-    if len(rank) * _MIN_POINTS > len(rows):  # A counter's readings, not a setting.
-        rank = dict.fromkeys(rank, 0)
-    order = sorted(range(len(rows)), key=lambda point: rank[frequency[point]])
-    runs: list[list[int]] = []
-    for _, group in groupby(order, lambda point: rank[frequency[point]]):
-        points = list(group)
-        steps = np.diff(level[points])
-        parts = np.split(
-            np.array(points), np.flatnonzero(steps * np.median(steps if steps.size else 0) < 0) + 1
-        )
-        # Short pieces mean one sweep in no particular order, such as with points added later.
-        ordered = min(map(len, parts)) >= _MIN_POINTS
-        runs += [part.tolist() for part in parts] if ordered else [points]
+    """Split points into sweeps: by frequency, then wherever the input turns or starts over."""
+    groups = [list(range(len(rows)))]
+    for column, title in enumerate(titles):
+        if re.search(r"\bfreq", _words(title)):
+            groups = [part for group in groups for part in _by_setting(rows, group, column)]
+    runs = []
+    for group in groups:
+        parts = _monotonic(group, level)
+        if not all(_is_sweep(level[part]) for part in parts):
+            # Either sweeps take turns, and some column tells them apart, or there is no order.
+            splits = (_by_setting(rows, group, column) for column in range(len(titles)))
+            fitting = (split for split in splits if all(_is_sweep(level[part]) for part in split))
+            long = min(map(len, parts)) >= _MIN_POINTS
+            parts = min(fitting, key=len, default=parts if long else [group])
+        runs += parts
     return sorted(runs)
 
 
-def _value(cell: str) -> float | str:
-    number = parse_number(cell)
-    return cell if number is None else number
+def _is_sweep(level: Array) -> bool:
+    steps = np.diff(level)
+    return len(level) >= _MIN_POINTS and bool((steps > 0).all() or (steps < 0).all())
+
+
+def _by_setting(rows: list[Row], points: list[int], column: int) -> list[list[int]]:
+    """Group points by a column, unless it has too many values for a setting."""
+    groups: dict[float | str, list[int]] = {}
+    for point in points:
+        cell = rows[point].cells[column]
+        number = parse_number(cell)
+        groups.setdefault(cell if number is None else number, []).append(point)
+    return list(groups.values()) if len(groups) * _MIN_POINTS <= len(points) else [points]
+
+
+def _monotonic(points: list[int], level: Array) -> list[list[int]]:
+    steps = np.sign(np.diff(level[points])).tolist()
+    runs, direction = [points[:1]], 0
+    for point, step, following in zip(points[1:], steps, [*steps[1:], 0], strict=False):
+        # A sweep up and back down may measure its top twice.
+        if (step or following) * direction < 0:
+            runs.append([point])
+            direction = 0
+        else:
+            runs[-1].append(point)
+            direction = direction or step
+    return runs
 
 
 def _constants(titles: list[str], rows: list[Row]) -> dict[str, str]:

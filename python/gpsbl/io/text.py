@@ -19,6 +19,8 @@ _MARKS = (
 )
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _SEPARATORS = ("\t", ";", "|", ",", " ")
+# Between titles: several spaces, the end of a unit, or any space that no unit follows.
+_GAPS = (r"\s{2,}", r"(?<=[)\]])\s+", r"\s+(?![\s(\[])")
 _NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 
 
@@ -76,26 +78,41 @@ def read_rows(path: PathLike, what: str = "file") -> list[Row]:
 
 
 def _split(text: str, separator: str) -> list[Row]:
+    if separator == " ":
+        return _split_at_spaces(text)
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     rows = (Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
     return [row for row in rows if any(row.cells)]
 
 
-def _separator(sample: str) -> str:
-    """Return the separator that cuts the most rows into equally many cells, some of them numbers.
+def _split_at_spaces(text: str) -> list[Row]:
+    """Titles may hold spaces too, so a row of text is cut only in a way that fits the numbers."""
+    lines = [(number, line.strip()) for number, line in enumerate(text.split("\n"), 1)]
+    numeric = {
+        n: line.split() for n, line in lines if line and parse_number(line.split()[0]) is not None
+    }
+    width = max(Counter(map(len, numeric.values())).most_common(1), default=(1, 0))[0]
+    rows = []
+    for number, line in lines:
+        if number in numeric:
+            rows.append(Row(number, numeric[number]))
+        elif line:
+            ways = (re.split(gap, line.lstrip("#!% ")) for gap in _GAPS)
+            rows.append(Row(number, next((way for way in ways if len(way) == width), [line])))
+    return rows
 
-    In "1,5;2,5" a comma does that too, so commas and spaces only win by a clear margin.
-    """
-    scores = {}
-    for separator in _SEPARATORS:
-        widths = Counter(
-            len(row.cells)
-            for row in _split(sample, separator)
-            if len(row.cells) > 1 and any(parse_number(cell) is not None for cell in row.cells)
-        )
-        scores[separator] = max(widths.values(), default=0)
-    best = max(scores.values())
-    return next(s for s in _SEPARATORS if 2 * scores[s] > best) if best else ","
+
+def _separator(sample: str) -> str:
+    """Return the separator that leaves the most digits in cells that are numbers."""
+
+    def digits(separator: str) -> int:
+        rows = (row.cells for row in _split(sample, separator) if len(row.cells) > 1)
+        if separator == " ":
+            rows = (cells for cells in rows if None not in map(parse_number, cells))
+        numbers = (cell for cells in rows for cell in cells if parse_number(cell) is not None)
+        return sum(character.isdigit() for cell in numbers for character in cell)
+
+    return max(_SEPARATORS, key=lambda separator: (digits(separator), separator in sample))
 
 
 def parse_number(cell: str) -> float | None:

@@ -1,0 +1,86 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+
+from gpsbl.io import export_estimates, load_estimates, open_recording
+from gpsbl.io.estimates import EstimateWriter
+
+SAMPLES = Path(__file__).parent / "samples"
+
+
+@pytest.fixture
+def saved(tmp_path, samples):
+    writer = EstimateWriter(tmp_path / "e.npy", (4, 2, 3))
+    channels = samples[:, :24].reshape(3, 4, 2, 3)
+    tags = {"noise_var": 0.25, "error_var": np.array([1.0, 2.0]), "method": "ls", "site": "roof"}
+    writer.append(channels[:2], [tags, {"invalid": True, "iterations": "many"}])
+    writer.append(channels[2:], [{"frame_start": 2**40}])
+    return tmp_path / "e.npy", channels
+
+
+def test_plain_numpy_reads_channels_and_tags(saved):
+    path, channels = saved
+    records = np.load(path)
+    np.testing.assert_array_equal(records["channel"], channels)
+    np.testing.assert_array_equal(records["noise_var"], [0.25, np.nan, np.nan])
+    assert records["error_var"][0].tolist() == [1, 2]
+    assert records["invalid"].tolist() == [False, True, False]
+    assert records["frame_start"].tolist() == [-1, -1, 2**40]
+    others = [json.loads(text) for text in records["other_tags"]]
+    assert others == [{"site": "roof"}, {"iterations": "many"}, {}]
+
+
+def test_the_file_is_whole_at_every_count(tmp_path):
+    writer = EstimateWriter(tmp_path / "e.npy", (1, 1))
+    writer.create()
+    assert load_estimates(tmp_path / "e.npy").shape == (0,)
+    for total in (9, 10, 1000, 100_000):
+        writer.append(np.arange(writer.frames, total), [])
+        np.testing.assert_array_equal(np.load(tmp_path / "e.npy")["channel"].ravel(), range(total))
+
+
+def test_half_a_record_at_the_end_is_not_seen(saved):
+    path, channels = saved
+    path.write_bytes(path.read_bytes() + bytes(50))
+    np.testing.assert_array_equal(np.load(path)["channel"], channels)
+    np.testing.assert_array_equal(load_estimates(path)["channel"], channels)
+
+
+@pytest.mark.parametrize(("suffix", "load"), [(".npz", np.load), (".mat", scipy.io.loadmat)])
+def test_export_keeps_every_column_and_no_existing_file_is_lost(saved, suffix, load):
+    path, channels = saved
+    assert export_estimates(path, path.with_suffix(suffix)) == 3
+    exported = load(path.with_suffix(suffix))
+    np.testing.assert_array_equal(exported["channel"], channels)
+    assert set(np.load(path).dtype.names) <= set(exported)
+    assert exported["format_version"] == 1
+    with pytest.raises(ValueError, match="exists already"):
+        export_estimates(path, path.with_suffix(suffix))
+
+
+def test_a_newer_format_and_another_array_are_refused(saved):
+    path, channels = saved
+    records = np.load(path)
+    records["format_version"] = 2
+    np.save(path, records)
+    with pytest.raises(ValueError, match="upgrade"):
+        load_estimates(path)
+    np.save(path, channels)
+    with pytest.raises(ValueError, match=r"not a \.npy file from the Estimate Sink"):
+        load_estimates(path)
+
+
+def test_stored_estimates_of_version_1_open():
+    records = load_estimates(SAMPLES / "estimates_v1.npy")
+    np.testing.assert_allclose(records["channel"][:, :, 0], [[1, 1j], [2, -2]], atol=1e-6)
+    assert records["frame_start"].tolist() == [0, 5]
+
+
+def test_a_stored_recording_of_version_1_opens():
+    recording = open_recording(SAMPLES / "recording_v1.sigmf-meta")
+    assert (recording.frame_length, recording.scenario) == (5, {"site": "roof"})
+    assert recording.receiver == {"array": (1, 2)}
+    np.testing.assert_allclose(recording.read(5), [[2], [-2]] @ recording.pilots, atol=1e-6)
