@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy.signal import argrelmax
 
-from gnuradio import gpsbl
+from gnuradio import blocks, gpsbl, gr
+from gnuradio.gpsbl._base import SyncBlock, vector
 
 
 @pytest.mark.parametrize(("rows", "taper", "side_lobe_db"), [(1, False, -13), (2, True, -31)])
@@ -25,3 +26,18 @@ def test_the_curve_view_shows_salehs_formulas(stream):
     x = (10**0.05 - 1) * r**2
     np.testing.assert_allclose(amplitude.items[1], r / (1 + x), atol=1e-3)
     np.testing.assert_allclose(phase.items[1], 60 * x / (1 + x), atol=0.05)
+
+
+def test_a_sink_that_reads_one_item_ahead_still_sees_the_latest(run_flowgraph):
+    class reads_ahead(SyncBlock):
+        """Reads as GNU Radio's vector sink does."""
+
+        def work(self, input_items, output_items):
+            items = input_items[0]
+            self.seen = np.lib.stride_tricks.as_strided(items, (len(items) + 1, 16))[1].copy()
+            return len(items)
+
+    top_block, sink = gr.top_block(), reads_ahead([vector(16, dtype=np.float32)])
+    top_block.connect(blocks.vector_source_c([10]), gpsbl.spectrum_view(1, 1, points=16), sink)
+    run_flowgraph(top_block)
+    np.testing.assert_allclose(sink.seen, 20, rtol=1e-5)

@@ -97,7 +97,7 @@ class Block(gr.gateway.gateway_block):
         self.log = gr.logger(self.alias())
         self._warnings: Counter[str] = Counter()
         for port, item in enumerate(outputs):
-            self.set_min_output_buffer(port, _buffer_items(np.dtype(item).itemsize))
+            self.set_min_output_buffer(port, buffer_items(np.dtype(item).itemsize))
 
     def warn(self, text: str) -> None:
         """Log a warning the 1st, 10th, 100th, … time that this same text comes up."""
@@ -147,7 +147,7 @@ class GeneralBlock(Block, gr.basic_block):
     """A block with its own general_work() and forecast()."""
 
 
-def _buffer_items(item_size: int) -> int:
+def buffer_items(item_size: int) -> int:
     """Return a buffer length that fills whole pages, which GNU Radio warns of having to find."""
     whole_pages = mmap.PAGESIZE // math.gcd(mmap.PAGESIZE, item_size)
     return max(whole_pages, min(BUFFER_FRAMES, BUFFER_BYTES // item_size))

@@ -20,7 +20,8 @@ from gnuradio import gr
 DRAIN_SECONDS = 2.0
 POLL_SECONDS = 0.1
 
-_first_error: "weakref.WeakKeyDictionary[Any, Exception]" = weakref.WeakKeyDictionary()
+# The first error in each flowgraph that has had one.
+failures: "weakref.WeakKeyDictionary[Any, Exception]" = weakref.WeakKeyDictionary()
 
 
 def run(top_block: Any, poll: Callable[[], object] | None = None) -> None:
@@ -53,7 +54,7 @@ def run(top_block: Any, poll: Callable[[], object] | None = None) -> None:
 
 def raise_error(top_block: Any) -> None:
     """Raise the first error of a block in the flowgraph, if there was one."""
-    if (error := _first_error.get(top_block)) is not None:
+    if (error := failures.get(top_block)) is not None:
         atexit.unregister(_exit_with_failure)
         raise error
 
@@ -61,9 +62,9 @@ def raise_error(top_block: Any) -> None:
 def end_flowgraph(block: Any, error: Exception) -> None:
     """Note the error against the block's flowgraph, and see to it that the flowgraph ends."""
     top_block = _flowgraph_of(block)
-    if top_block is None or top_block in _first_error:
+    if top_block is None or top_block in failures:
         return
-    _first_error[top_block] = error
+    failures[top_block] = error
     timer = threading.Timer(DRAIN_SECONDS, _stop, [weakref.ref(top_block)])
     timer.daemon = True
     timer.start()

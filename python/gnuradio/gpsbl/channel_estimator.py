@@ -72,8 +72,9 @@ class channel_estimator(GeneralBlock):
     ) -> None:
         workers = check.integer("workers", workers, 1, MAX_WORKERS)
         pilots = check.matrix("pilots", pilots, "(users, pilot length)")
-        settings = dict(options, pilots=pilots, antennas=antennas, method=method)
-        settings["noise_var"] = noise_var
+        settings: dict[str, Any] = dict(
+            options, pilots=pilots, antennas=antennas, method=method, noise_var=noise_var
+        )
         estimator = _build_estimator(settings)
         super().__init__(
             [vector(*estimator.frame_shape)],
@@ -92,11 +93,11 @@ class channel_estimator(GeneralBlock):
         self._workers = OrderedWorkers(self._estimate, workers)
 
     def set_method(self, method: str) -> None:
-        """Change the method. Like the other setters, it starts tracking afresh."""
+        """Change the method. Tracking starts afresh."""
         self._change("method", method)
 
     def set_noise_var(self, noise_var: float | None) -> None:
-        """Change the noise level; None learns it."""
+        """Change the noise level; None learns it. Tracking starts afresh."""
         self._change("noise_var", noise_var)
 
     def set_cubic(self, cubic: float) -> None:
@@ -104,9 +105,10 @@ class channel_estimator(GeneralBlock):
         self._change("cubic", cubic)
 
     def _change(self, name: str, value: Any) -> None:
-        if value != self._settings.get(name):
-            settings = self._settings | {name: value}
-            self._estimator, self._settings = _build_estimator(settings), settings
+        settings = self._settings | {name: value}
+        if value != self._settings.get(name) and name not in _foreign_options(settings["method"]):
+            self._estimator = _build_estimator(settings)
+        self._settings = settings
 
     def start(self) -> bool:
         self._workers.start()
@@ -182,9 +184,14 @@ class channel_estimator(GeneralBlock):
             self.message_port_pub(_PDU_PORT, pmt.cons(meta, to_pmt(result.estimate.channel)))
 
 
+def _foreign_options(method: str) -> set[str]:
+    """Return the options that other methods take and this one does not."""
+    own = method_options(method)
+    return {name for other in METHODS for name in method_options(other) if name not in own}
+
+
 def _build_estimator(settings: dict[str, Any]) -> Estimator:
-    own = method_options(settings["method"])
-    foreign = {name for method in METHODS for name in method_options(method)} - {*own}
+    foreign = _foreign_options(settings["method"])
     arguments = {
         name: value for name, value in settings.items() if value is not None and name not in foreign
     }

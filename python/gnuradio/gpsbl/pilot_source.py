@@ -10,7 +10,9 @@ from gpsbl import zadoff_chu
 from gpsbl._checks import Array
 
 # The longest sleep in one call of work(), so that the flowgraph can be stopped.
-_NAP_SECONDS = 0.05
+_NAP_SECONDS = 0.5
+# Time lost to a slow flowgraph is made up for only this far, to avoid bursts.
+_CATCH_UP_SECONDS = 0.02
 
 
 class pilot_source(SyncBlock):
@@ -67,8 +69,7 @@ class pilot_source(SyncBlock):
         """Wait for the next frame's turn, and return how many are due."""
         time.sleep(min(max(self._paced_until + period - time.monotonic(), 0), _NAP_SECONDS))
         now = time.monotonic()
-        # Time lost to a slow flowgraph is not made up for with a burst.
-        self._paced_until = max(self._paced_until, now - period - _NAP_SECONDS)
+        self._paced_until = max(self._paced_until, now - period - _CATCH_UP_SECONDS)
         count = min(most, int((now - self._paced_until) / period))
         self._paced_until += count * period
         return count

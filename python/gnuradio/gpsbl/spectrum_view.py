@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from gnuradio.gpsbl._base import SyncBlock, vector
+from gnuradio.gpsbl._base import vector
+from gnuradio.gpsbl._view import ViewBlock
 from gpsbl import _checks as check
 from gpsbl._checks import Array
 from gpsbl.model import angular_spectrum
@@ -13,7 +14,7 @@ from gpsbl.model.arrays import Geometry
 FLOOR_DB = -300
 
 
-class spectrum_view(SyncBlock):
+class spectrum_view(ViewBlock):
     """Turns channels into one user's power in dB, at `points` values of cos(angle) in [−1, 1).
 
     A single path of unit gain peaks at 0 dB. Taps are summed, and so are a planar array's rows.
@@ -56,8 +57,7 @@ class spectrum_view(SyncBlock):
         """Show another user."""
         self._user = check.integer("user", user, 0, self._sizes[2] - 1)
 
-    def work(self, input_items: list[Array], output_items: list[Array]) -> int:
-        channels = input_items[0].reshape(-1, *self._sizes)[:, :, :, self._user] * self._window
+    def view(self, items: Array) -> list[Array]:
+        channels = items.reshape(-1, *self._sizes)[:, :, :, self._user] * self._window
         power = angular_spectrum(np.moveaxis(channels, 2, 0), self._points).sum(axis=3).mean(axis=2)
-        output_items[0][:] = 10 * np.log10(power.T + 10 ** (FLOOR_DB / 10))
-        return len(channels)
+        return [10 * np.log10(power.T + 10 ** (FLOOR_DB / 10))]
