@@ -66,7 +66,7 @@ def test_a_mistake_is_named_and_leaves_no_file(flags, message, tmp_path, monkeyp
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
-def test_the_stored_file_opens_as_windows_saves_it(encoding, tmp_path):
+def test_the_stored_file_opens_as_windows_saves_it(encoding, tmp_path, caplog):
     path = tmp_path / "study.toml"
     path.write_text(SAMPLE.read_text(encoding="utf-8"), encoding=encoding, newline="\r\n")
     assert load_sweep(path) == Sweep(
@@ -78,6 +78,7 @@ def test_the_stored_file_opens_as_windows_saves_it(encoding, tmp_path):
         seed=7,
         folder=tmp_path,
     )
+    assert ("is not UTF-8" in caplog.text) == (encoding == "cp1252")
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """What `sweep` and `paper` share: the flags that say where to run, and the way out on Ctrl-C."""
 
+import logging
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -24,6 +25,8 @@ def resumable_cluster(workers: int | None, scheduler: str | None) -> Iterator[An
     """Yield the cluster, and tell a user who interrupts how to go on."""
     from gpsbl.experiments.cluster import Cluster
 
+    # A lost scheduler is reported in one line; Dask would add its tracebacks.
+    logging.getLogger("distributed.client").addFilter(lambda record: not record.exc_info)
     try:
         with Cluster(workers, scheduler) as cluster:
             yield cluster

@@ -84,7 +84,8 @@ def _gnuradio() -> Finding:
     works, said = _probe("from gnuradio import blocks, gr; print(gr.version())")
     if works:
         return Finding("ok", f"GNU Radio {said}, on NumPy {numpy.__version__}")
-    if "No module named 'gnuradio" not in said:
+    # Our own folder makes `import gnuradio` succeed, so look for a part of the real one.
+    if _probe("from importlib.util import find_spec; assert find_spec('gnuradio.gr')")[0]:
         if not numpy.__version__.startswith("1."):
             text = f"GNU Radio does not import under NumPy {numpy.__version__}: {said}"
             return _pip(text, "numpy<2")

@@ -3,6 +3,7 @@
 import itertools
 import logging
 import os
+import signal
 import sys
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -67,6 +68,9 @@ class Cluster:
         except (OSError, ValueError) as error:
             raise OSError(f"no Dask scheduler answers at {self._scheduler}: {error}") from None
         self._client = self._resources.enter_context(client)
+        if self._scheduler is None:
+            # Ctrl-C reaches the whole process group. This process answers it and ends the workers.
+            client.run(_ignore_interrupts)
         for worker, release in client.run(_release).items():
             if release != __version__:
                 raise ValueError(f"worker {worker} has gpsbl {release}; expected {__version__}")
@@ -110,6 +114,10 @@ class Cluster:
         if warn and not threads:
             tqdm.write("The cluster has no workers; waiting for one to join.", file=sys.stderr)
         return threads
+
+
+def _ignore_interrupts() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _release() -> str:

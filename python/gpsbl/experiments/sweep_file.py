@@ -1,5 +1,6 @@
 """Sweeps written as TOML."""
 
+import logging
 import re
 import tomllib
 from pathlib import Path
@@ -13,6 +14,7 @@ from gpsbl.io.limits import MIB, check_size
 from gpsbl.io.text import read_text
 
 FORMAT_VERSION = 1
+_LOG = logging.getLogger(__name__)
 _KEYS: dict[str, tuple[Any, str]] = {
     "format_version": (int, "a whole number"),
     "title": (str, "text in quotes"),
@@ -34,7 +36,10 @@ def read_arguments(path: PathLike) -> dict[str, Any]:
     """Return those arguments of `Sweep` that the file gives."""
     file = existing_file(path, "sweep file")
     check_size(f"sweep file {file}", file.stat().st_size, MIB, "bytes")
-    text = read_text(file, "sweep file").replace("\u00a0", " ")
+    text = read_text(file, "sweep file")
+    if not text.isascii() and _is_legacy(file.read_bytes()):
+        _LOG.warning("%s is not UTF-8, and is read as Windows-1252; check its title", file)
+    text = text.replace("\u00a0", " ")
     try:
         table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -52,6 +57,11 @@ def read_arguments(path: PathLike) -> dict[str, Any]:
         for key in table.get(name, {}).keys() & _KEYS.keys():
             raise ValueError(f"{key} in sweep file {file} is under [{name}]; move it to the top")
     return table | {"folder": Path(file).parent}
+
+
+def _is_legacy(data: bytes) -> bool:
+    """Whether the text is in a code page. UTF-16 and UTF-32 show by their zero bytes."""
+    return b"\0" not in data and data.decode(errors="ignore").encode() != data
 
 
 def _advice(key: str) -> str:
