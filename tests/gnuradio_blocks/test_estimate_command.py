@@ -15,6 +15,7 @@ from click.testing import CliRunner
 from gnuradio import gpsbl
 from gpsbl import Estimator, Scenario, nmse
 from gpsbl.cli import main
+from gpsbl.receiver import Calibration, find_frames
 
 ROOT = Path(__file__).parents[2]
 SCENARIO = Scenario(antennas=12, users=2, snr_db=25, alpha=0)
@@ -84,8 +85,6 @@ def test_the_recording_sinks_files_need_no_flag(run, stream, settings):
 
 
 def test_calibration_undoes_each_antennas_gain(run, capture):
-    from gpsbl.receiver import Calibration
-
     gains = np.exp(2j * np.pi * np.random.default_rng(4).random(12))
     np.save("skewed.npy", capture[0] * gains[:, None])
     Calibration(gains).save("cal.csv")
@@ -162,14 +161,15 @@ def test_memory_does_not_grow_with_the_recording(tmp_path):
         "import sys; from gpsbl.cli import main; main(sys.argv[1:], standalone_mode=False);"
         "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     )
+    find_frames(np.zeros((16, 100)), SCENARIO.pilots)  # Compiling its kernels takes memory.
     peaks = []
-    for samples in (400_000, 400_000, 2_400_000):  # The first run may have kernels to compile.
+    for samples in (400_000, 2_400_000):
         arguments = sparse_recording(tmp_path / "long.dat", samples)[3:]
         command = [sys.executable, "-c", program, *arguments, "--force"]
         done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=200)
         assert "1 found" in done.stdout, done.stderr
         peaks.append(int(done.stdout.split()[-1]) * 1024)
-    assert peaks[2] - peaks[1] < 0.1 * 2_000_000 * 16 * 8
+    assert peaks[1] - peaks[0] < 0.1 * 2_000_000 * 16 * 8
 
 
 def test_an_interrupted_run_saves_its_finished_frames(tmp_path):

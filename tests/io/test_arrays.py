@@ -74,14 +74,14 @@ def test_nothing_is_unpickled(tmp_path):
 
 
 def test_a_header_that_promises_too_much_is_refused(tmp_path, save_mat73):
-    header = {"descr": "<c8", "fortran_order": False, "shape": (10**6, 10**6)}
+    header = {"descr": "<c8", "fortran_order": False, "shape": (5000, 5000)}
     with (tmp_path / "a.npy").open("wb") as file:
         np.lib.format.write_array_header_1_0(file, header)
     with zipfile.ZipFile(tmp_path / "b.npz", "w") as archive:
         archive.write(tmp_path / "a.npy", "H.npy")
     save_mat73(tmp_path / "c.mat")
     with h5py.File(tmp_path / "c.mat", "a") as file:
-        file.create_dataset("H", (10**6, 10**6), "f8", chunks=(100, 100))
+        file.create_dataset("H", (5000, 5000), "f8", chunks=(100, 100))
     scipy.io.savemat(tmp_path / "d.mat", {"H": np.ones((50, 50))})
     (tmp_path / "d.mat").write_bytes((tmp_path / "d.mat").read_bytes()[:1000])
     for path in tmp_path.iterdir():

@@ -136,7 +136,7 @@ def intact(tmp_path_factory, save_sigmf, save_mat73):
 def test_a_damaged_file_is_read_or_refused(folder, intact, name, data):
     content = bytearray((intact / name).read_bytes())
     places = st.integers(0, min(len(content), 4096) - 1)
-    # HDF5's own parser is not hardened against changed bytes, so its file is only cut.
+    # Changed bytes would test the HDF5 library and not this reader, so that file is only cut.
     if name == "v73.mat" or data.draw(st.booleans()):
         del content[data.draw(places) :]
     else:

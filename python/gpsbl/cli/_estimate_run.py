@@ -3,7 +3,7 @@
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -42,19 +42,20 @@ class _Flowgraph:
         except ImportError as error:
             raise OSError(f"this needs GNU Radio ({error}); `gpsbl doctor` tells more") from None
 
-        # The report says once what the blocks would log again and again.
-        gr.logging().set_default_level(gr.log_levels.off)
         self.estimator = gpsbl.channel_estimator(job.pilots, **job.estimator)
-        self.source = gpsbl.recording_source(job.recording, **job.source)
+        self.source = gpsbl.recording_source(replace(job.recording, notes=()), **job.source)
         antennas, users = self.estimator.channel_shape[:2]
         taps = job.estimator.get("taps", 1)
         self.sink = gpsbl.estimate_sink(
             journal, antennas, users, taps=taps, overwrite=job.overwrite
         )
         self._shape = (job.recording.antennas, job.pilots.shape[1])
-        chain = [self.source]
+        chain: list[Any] = [self.source]
         if job.calibration is not None:
             chain.append(gpsbl.apply_calibration(job.calibration, *self._shape))
+        # The report says once what the blocks would log again and again.
+        for block in (*chain, self.estimator, self.sink):
+            block.log.set_level("off")
         self._top_block = gr.top_block()
         self._top_block.connect(*chain, self.estimator, self.sink)
         if job.picture:

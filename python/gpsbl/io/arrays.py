@@ -47,9 +47,8 @@ def load_pilots(path: PathLike) -> Array:
 
 def load_matrix(path: PathLike, what: str, expected: str, names: Sequence[str] = ()) -> Array:
     """Return a finite complex matrix; `expected` describes its shape. A vector becomes a row."""
-    stored = open_array(path, what, names)
+    stored = open_array(path, what, names, MAX_LOADED_VALUES)
     shape = stored.shape
-    check_size(f"{what} {path}", math.prod(shape), MAX_LOADED_VALUES, "values")
     if len(shape) not in (1, 2):
         raise ValueError(f"{what} {path} has shape {shape}; expected {expected}")
     with np.errstate(invalid="ignore", over="ignore"):
@@ -67,7 +66,9 @@ def split_variable(path: PathLike) -> tuple[str, str | None]:
     return (match[1], match[2]) if match and not Path(text).exists() else (text, None)
 
 
-def open_array(path: PathLike, what: str, names: Sequence[str] = ()) -> StoredArray:
+def open_array(
+    path: PathLike, what: str, names: Sequence[str] = (), limit: int | None = None
+) -> StoredArray:
     """Open the array that the path names, or the only one, or the first that has one of `names`."""
     text, name = split_variable(path)
     file = existing_file(text, what)
@@ -77,6 +78,8 @@ def open_array(path: PathLike, what: str, names: Sequence[str] = ()) -> StoredAr
     shape, opener = variables[_choose(file, what, variables, name, names)]
     if 0 in shape:
         raise ValueError(f"{what} {path} has shape {shape}, so it holds no values")
+    if limit:
+        check_size(f"{what} {path}", math.prod(shape), limit, "values")
     with damage_named(file, what):
         return opener()
 

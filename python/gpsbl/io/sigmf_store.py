@@ -14,7 +14,7 @@ import numpy as np
 
 from gpsbl.io.limits import MAX_ARCHIVE_MEMBERS, MAX_METADATA_BYTES, MIB, check_size
 from gpsbl.io.stored_array import FlatArray, Unpacked, blocks_of, check_holds, damage_named
-from gpsbl.io.text import decode
+from gpsbl.io.text import decode, printable
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class Archive:
                 check_size(str(self.file), count, MAX_ARCHIVE_MEMBERS, "or more entries")
                 if not entry.isfile():
                     continue
-                what = f"{entry.name} in {self.file}"
+                what = f"{printable(entry.name)} in {self.file}"
                 if plain and not entry.issparse():
                     check_holds(what, entry.size, self.file.stat().st_size - entry.offset_data)
                     self._add(entry.name, self.file, entry.offset_data, entry.size)
@@ -103,11 +103,11 @@ class Archive:
             check_size(str(self.file), len(archive.infolist()), MAX_ARCHIVE_MEMBERS, "entries")
             for entry in archive.infolist():
                 with archive.open(entry) as stream:
-                    what = f"{entry.filename} in {self.file}"
+                    what = f"{printable(entry.filename)} in {self.file}"
                     offset = copy.add(what, entry.file_size, blocks_of(stream))
                 self._add(entry.filename, copy, offset, entry.file_size)
 
     def _add(self, name: str, source: Path | Unpacked, offset: int, size: int) -> None:
         name = posixpath.normpath(name)
         if not posixpath.basename(name).startswith("._"):  # macOS adds such a twin to each file.
-            self.members[name] = Member(f"{name} in {self.file}", source, offset, size)
+            self.members[name] = Member(f"{printable(name)} in {self.file}", source, offset, size)
