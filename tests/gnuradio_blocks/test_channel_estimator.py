@@ -1,9 +1,12 @@
 import threading
 import time
+from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pmt
 import pytest
+from threadpoolctl import ThreadpoolController
 
 from gnuradio import blocks, gpsbl, gr
 from gpsbl import METHODS, Estimator, Scenario
@@ -77,6 +80,28 @@ def test_invalid_frames_give_tagged_zeros_and_the_stream_goes_on(stream, workers
     assert not out.tags[1]["converged"]
     assert (block.frames, block.invalid_frames) == (7, 3)
     assert gpsbl.decode_curve(curve.items[1])(0.5j) == pytest.approx(0.5j)
+
+
+def test_blas_has_one_thread_during_the_run_and_its_own_number_after(stream, monkeypatch):
+    block, blas, seen = estimator(), ThreadpoolController().select(user_api="blas"), set()
+    intercept(monkeypatch, lambda y: seen.update(info["num_threads"] for info in blas.info()))
+    with blas.limit(limits=2):
+        before = blas.info()
+        stream(block, received(2))
+        assert blas.info() == before
+    assert seen == {1}
+
+
+def test_each_warning_of_the_estimates_is_logged_without_a_flood(stream, monkeypatch):
+    original = Estimator.__call__
+    monkeypatch.setattr(
+        Estimator, "__call__", lambda *a: replace(original(*a), fitted=False, sparse=False)
+    )
+    block, logged = estimator(), []
+    block.log = SimpleNamespace(warn=logged.append)
+    (out,) = stream(block, received(30))
+    assert [sum(word in line for line in logged) for word in ("not fit", "uncalibrated")] == [2, 2]
+    assert not any(tags["fitted"] or tags["sparse"] for tags in out.tags)
 
 
 def test_an_error_in_a_worker_ends_the_flowgraph_after_the_frames_before(stream, monkeypatch):

@@ -9,6 +9,7 @@ import pmt
 
 from gnuradio import gr
 from gnuradio.gpsbl._base import GeneralBlock, vector
+from gnuradio.gpsbl._blas import OneBlasThread
 from gnuradio.gpsbl._curve import CURVE_ITEM, encode_curve
 from gnuradio.gpsbl._tags import symbol, to_pmt, write_tags
 from gnuradio.gpsbl._workers import OrderedWorkers
@@ -91,6 +92,7 @@ class channel_estimator(GeneralBlock):
             self.warn(f"workers is {workers}, but tracking takes frames one by one; using 1")
             workers = 1
         self._workers = OrderedWorkers(self._estimate, workers)
+        self._blas = OneBlasThread()
 
     def set_method(self, method: str) -> None:
         """Change the method. Tracking starts afresh."""
@@ -111,11 +113,13 @@ class channel_estimator(GeneralBlock):
         self._settings = settings
 
     def start(self) -> bool:
+        self._blas.hold()
         self._workers.start()
         return True
 
     def stop(self) -> bool:
         self._workers.stop()
+        self._blas.release()
         if self.invalid_frames:
             self.log.warn(f"{self.invalid_frames} of {self.frames} frames were invalid")
         return True
