@@ -7,6 +7,7 @@ parameters:
   label: File
   dtype: file_open
   default: ''
+  hide: ${ 'none' if calibration else 'part' }
 - id: antennas
   label: Antennas (M)
   dtype: int
@@ -20,6 +21,9 @@ inputs:
 - label: in
   dtype: complex
   vlen: ${ antennas * frame_length }
+- id: calibration
+  domain: message
+  optional: true
 
 outputs:
 - label: out
@@ -27,7 +31,7 @@ outputs:
   vlen: ${ antennas * frame_length }
 
 asserts:
-- ${ calibration != '' }
+- ${ calibration == '' or antennas >= 2 }
 - ${ antennas >= 1 }
 - ${ frame_length >= 1 }
 
@@ -46,12 +50,13 @@ documentation: |-
 
   Input:
       in: (M, frame length) an item.
+      calibration (optional): new gains, from a Calibration Sink.
 
   Output:
       out: the same, corrected.
 
   Parameters:
-      File: from a Calibration Sink or `gpsbl calibrate`.
+      File: from a Calibration Sink or `gpsbl calibrate`. Empty changes nothing until gains arrive as a message.
       Antennas (M): as many as the file lists.
       Frame length: samples an item; 1 for a stream of vectors.
 

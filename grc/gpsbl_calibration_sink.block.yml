@@ -36,6 +36,13 @@ parameters:
   options: ['"ula"', '(8, 8)', '(8, 16)']
   option_labels: [Linear, Planar 8 x 8, Planar 8 x 16]
   hide: ${ 'part' if str(array) == 'ula' else 'none' }
+- id: on_request
+  label: On request
+  dtype: bool
+  default: 'False'
+  options: ['True', 'False']
+  option_labels: ['Yes', 'No']
+  hide: ${ 'none' if on_request else 'part' }
 - id: overwrite
   label: Overwrite
   dtype: bool
@@ -55,6 +62,14 @@ inputs:
   dtype: complex
   vlen: ${ antennas if vector_input else 1 }
   multiplicity: ${ 1 if vector_input else antennas }
+- id: measure
+  domain: message
+  optional: true
+
+outputs:
+- id: calibration
+  domain: message
+  optional: true
 
 asserts:
 - ${ path != '' }
@@ -76,6 +91,7 @@ templates:
         angle=${angle},
         spacing=${spacing},
         array=${array},
+        on_request=${on_request},
         overwrite=${overwrite},
         vector_input=${vector_input})
 
@@ -84,6 +100,10 @@ documentation: |-
 
   Input:
       in: the antennas, while they all hear the source.
+      measure (optional): any message begins a measurement, as from a QT GUI Msg Push Button.
+
+  Output:
+      calibration (optional): the gains, for a Receiver or Apply Calibration.
 
   Parameters:
       File: the CSV table to write.
@@ -93,6 +113,7 @@ documentation: |-
       Angle (deg): the source's direction from broadside, positive towards the last antenna; (azimuth, elevation) for a planar array. A reference through a splitter and equal cables is at 0.
       Spacing: between antennas, in wavelengths.
       Array: "ula" or (rows, cols).
+      On request: stays in a running receiver and measures at each message, for radios whose phases change at every start. A poor reference then gives a warning and changes nothing.
       Overwrite: whether an existing file may be replaced.
       Input ports: one per antenna, or one vector.
 

@@ -98,6 +98,9 @@ inputs:
   dtype: complex
   vlen: ${ antennas if vector_input else 1 }
   multiplicity: ${ 1 if vector_input else antennas }
+- id: calibration
+  domain: message
+  optional: true
 
 outputs:
 - label: channel
@@ -162,6 +165,7 @@ documentation: |-
 
   Input:
       in: the antennas' streams, as for Frame Sync.
+      calibration (optional): new gains, from a Calibration Sink that measures on request.
 
   Output:
       channel (optional): (M, K) or (M, K, taps), with the tags of Frame Sync and the estimator.

@@ -107,6 +107,7 @@ templates:
   - set_snr_db(${snr_db})
   - set_alpha(${alpha})
   - set_frequency_offset(${frequency_offset})
+  - set_reference(${reference})
 
 documentation: |-
   Stands where a radio sink, the air and a radio source would: a fixed multipath channel to a linear array, cubic amplifiers, noise, a late start, a frequency offset and overflows.

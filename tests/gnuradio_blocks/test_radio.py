@@ -1,5 +1,12 @@
 """The transmitter, the simulated radio, calibration, the detector and the receiver."""
 
+import ast
+import re
+import subprocess
+import sys
+import time
+from pathlib import Path
+
 import numpy as np
 import pmt
 import pytest
@@ -11,6 +18,7 @@ from gpsbl.model.arrays import steering
 from gpsbl.receiver import Calibration, Qam, simulate_stream
 from gpsbl.receiver.simulation import random_gains
 
+EXAMPLES = Path(__file__).parents[2] / "examples"
 PILOTS = gpsbl.zadoff_chu(2, 19)
 
 
@@ -53,8 +61,8 @@ def test_the_simulated_radio_turns_and_loses_samples(stream):
         4, 1, frequency_offset=0.01, overflow_period=863, snr_db=200, alpha=0, vector_output=True
     )
     (port,) = stream(block, sent)
-    time = np.arange(3000)
-    expected = np.outer(sent * np.exp(0.02j * np.pi * time), block.channel)[time % 1000 >= 137]
+    clock = np.arange(3000)
+    expected = np.outer(sent * np.exp(0.02j * np.pi * clock), block.channel)[clock % 1000 >= 137]
     np.testing.assert_allclose(port.items, expected, atol=1e-5)
     assert [index for index, tags in enumerate(port.tags) if "rx_time" in tags] == [0, 863, 1726]
 
@@ -170,3 +178,67 @@ def test_an_uncalibrated_array_is_named_and_calibration_mends_it(
     assert pdus.num_messages() == 10
     if calibrated:
         assert nmse(np.reshape(sink.data(), (10, 128, 5)), sent.channels) < 3e-4
+
+
+def test_a_running_receiver_is_calibrated_on_request(tmp_path, capfd):
+    top_block, sink = gr.top_block(), blocks.probe_signal_vc(16)
+    transmitter = gpsbl.transmitter(PILOTS, gap=500)
+    radio = gpsbl.simulated_radio(8, 2, snr_db=60, alpha=0, uncalibrated=True)
+    receiver = gpsbl.receiver(PILOTS, 8, "ls")
+    meter = gpsbl.calibration_sink(tmp_path / "c.csv", samples=5000, skip=20_000, on_request=True)
+    connect_all(top_block, transmitter, radio, 2)
+    connect_all(top_block, radio, receiver, 8)
+    connect_all(top_block, radio, meter, 8)
+    top_block.connect(receiver, sink)
+    top_block.msg_connect(meter, "calibration", receiver, "calibration")
+
+    def wait_until(condition):
+        deadline = time.monotonic() + 60
+        while not condition():
+            assert time.monotonic() < deadline
+            time.sleep(0.02)
+
+    def likeness():
+        found = np.array(sink.level())
+        norms = np.linalg.norm(found) * np.linalg.norm(radio.channel)
+        return abs(np.vdot(found, radio.channel)) / (norms + 1e-30)
+
+    top_block.start()
+    try:
+        meter.measure()
+        wait_until(lambda: "more than one source" in "".join(capfd.readouterr()))
+        assert meter.calibration is None and likeness() < 0.9
+        radio.set_reference(True)
+        meter.to_basic_block()._post(pmt.intern("measure"), pmt.PMT_T)
+        wait_until(lambda: meter.calibration is not None)
+        radio.set_reference(False)
+        wait_until(lambda: likeness() > 0.9999)
+    finally:
+        top_block.stop()
+        top_block.wait()
+
+
+def test_the_twins_calibrate_and_receive(grcc, tmp_path):
+    def run(name, *flags):
+        command = [sys.executable, grcc(EXAMPLES / f"{name}.grc"), *flags]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=200)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout
+
+    assert "wrote calibration.csv" in run("twin_calibrate")
+    output = run("twin_receiver", "--calibration", "calibration.csv", "--frames", "30")
+    assert "frame_sync: 28 frames, 1 cut, 1 gaps" in output
+    assert float(re.search(r"EVM (\S+) dB, BER 0 ", output)[1]) < -28
+
+
+@pytest.mark.parametrize("name", ["receiver", "calibrate"])
+def test_the_uhd_examples_compile_and_build_the_blocks_of_their_twins(grcc, name):
+    def receiving_side(path):
+        calls = [n for n in ast.walk(ast.parse(grcc(path).read_text())) if isinstance(n, ast.Call)]
+        wanted = ("gpsbl.receiver", "gpsbl.calibration_sink")
+        return [ast.unparse(call) for call in calls if ast.unparse(call.func) in wanted]
+
+    # They are only compiled: running one would search the network for radios.
+    hardware = EXAMPLES / f"uhd_{name}.grc"
+    assert "NOT TRIED ON HARDWARE" in hardware.read_text()
+    assert receiving_side(hardware) == receiving_side(EXAMPLES / f"twin_{name}.grc") != []

@@ -8,7 +8,7 @@ from gnuradio import blocks
 from gnuradio.gpsbl._base import vector
 from gnuradio.gpsbl._curve import CURVE_ITEM
 from gnuradio.gpsbl._streams import HierBlock, stream_ports
-from gnuradio.gpsbl.calibration import apply_calibration, as_calibration
+from gnuradio.gpsbl.calibration import apply_calibration
 from gnuradio.gpsbl.channel_estimator import channel_estimator
 from gnuradio.gpsbl.detector import detector as detector_block
 from gnuradio.gpsbl.frame_sync import frame_sync
@@ -20,7 +20,7 @@ class receiver(HierBlock):
     """Frame sync, calibration, channel estimator and detector, from one stream per antenna.
 
     The outputs are the estimator's channel and curve and, with `data_length`, the detector's
-    symbols. The message port "estimates" is the estimator's.
+    symbols. The message port "estimates" is the estimator's, and "calibration" takes new gains.
 
     Args:
         pilots: (K, N), of full row rank.
@@ -84,9 +84,7 @@ class receiver(HierBlock):
             )
             outputs.append(vector(users, data_length))
             takers.append((self.detector, data_samples(data_length, taps)))
-        self._rows = rows
-        gains = self._gains(calibration)
-        self._corrections = [apply_calibration(gains, rows, length) for _, length in takers]
+        self._corrections = [apply_calibration(calibration, rows, length) for _, length in takers]
 
         inputs = stream_ports(rows, vector_input)
         super().__init__(inputs, outputs)
@@ -106,6 +104,9 @@ class receiver(HierBlock):
                 self.connect(block, blocks.null_sink(outputs[port].itemsize))
         self.message_port_register_hier_out("estimates")
         self.msg_connect(self.estimator, "estimates", self, "estimates")
+        self.message_port_register_hier_in("calibration")
+        for correction in self._corrections:
+            self.msg_connect(self, "calibration", correction, "calibration")
 
     def set_method(self, method: str) -> None:
         """Change the estimator's method."""
@@ -118,10 +119,5 @@ class receiver(HierBlock):
 
     def set_calibration(self, calibration: Any) -> None:
         """Change the calibration; None or "" applies none."""
-        gains = self._gains(calibration)
         for correction in self._corrections:
-            correction.set_calibration(gains)
-
-    def _gains(self, calibration: Any) -> Any:
-        absent = calibration is None or (isinstance(calibration, str) and not calibration)
-        return as_calibration(np.ones(self._rows) if absent else calibration, self._rows)
+            correction.set_calibration(calibration)

@@ -38,6 +38,9 @@ class simulated_radio(GeneralBlock):
         seed: Draws the gains, the channel and the noise.
         vector_output: One port of M-vectors, in place of one port per antenna.
         **scenario: Settings of `gpsbl.Scenario`, such as `snr_db`, `alpha` and `taps`.
+
+    Attributes:
+        channel: The true channel, without the antennas' gains.
     """
 
     def __init__(
@@ -64,18 +67,18 @@ class simulated_radio(GeneralBlock):
         self._radio = SimulatedRadio(
             settings, rng, frequency_offset=frequency_offset, gains=gains if uncalibrated else None
         )
-        if reference:
-            self._radio.channel = np.zeros_like(self._radio.channel)
-            self._radio.channel.reshape(antennas, -1)[:, 0] = 1
+        self.channel = self._radio.channel
+        self.set_reference(reference)
         self._period = check.integer("overflow_period", overflow_period, 0)
         self._time = 0
         super().__init__(stream_ports(users, False), stream_ports(outputs, vector_output))
         self.set_tag_propagation_policy(gr.TPP_DONT)
 
-    @property
-    def channel(self) -> Array:
-        """The true channel, without the antennas' gains."""
-        return self._radio.channel
+    def set_reference(self, reference: bool) -> None:
+        """Switch the antennas to the splitter, or back to the air."""
+        splitter = np.zeros_like(self.channel)
+        splitter.reshape(len(splitter), -1)[:, 0] = 1
+        self._radio.channel = splitter if reference else self.channel
 
     def set_snr_db(self, snr_db: float) -> None:
         """Change one user's power over the noise."""

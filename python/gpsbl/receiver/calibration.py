@@ -109,7 +109,6 @@ class Calibrator:
         common = _common_factor(coherence)
         heard = np.abs(common) ** 2
         chance = 1 / math.sqrt(self.samples)
-        _refuse_deaf(heard < 0.1 + 4 * chance)
         rest = coherence - np.outer(common, common.conj())
         np.fill_diagonal(rest, 0)
         if np.linalg.norm(rest) / len(rest) > 0.05 * heard.mean() + 2 * chance:
@@ -117,6 +116,9 @@ class Calibrator:
                 "the reference holds more than one source; expected a single one, "
                 "with all other transmitters off"
             )
+        deaf = heard < 0.1 + 4 * chance
+        # What one antenna alone hears is not common.
+        _refuse_deaf(deaf | (np.sum(~deaf) == 1))
         gains = levels * common / self._response
         gains /= np.exp(np.mean(np.log(np.abs(gains))) + 1j * np.angle(gains[0]))
         return Calibration(gains, float(np.mean(1 / heard - 1)) / self.samples)

@@ -74,7 +74,9 @@ class PeakSearch:
         windows = windows.astype(np.complex128)
         passed = self._chance_of(share, unit_windows(windows)) < self._chance
         energy = np.sum(np.abs(windows) ** 2, axis=(1, 2), where=np.isfinite(windows))
-        score = energy * share / np.maximum(1 - share, 1e-6)
+        # Samples that are exactly zero, as beyond the stream's ends, hold no noise to leave over.
+        present = np.mean(windows.any(axis=1), axis=1)
+        score = present * energy * share / np.maximum(1 - share, 1e-6)
         columns = (starts[passed] + origin, score[passed], offset[passed])
         return [Candidate(*row) for row in zip(*(c.tolist() for c in columns), strict=True)]
 
