@@ -16,8 +16,8 @@ from gpsbl.io.stored_array import FlatArray
 from gpsbl.io.text import printable
 
 MAX_TRACE_POINTS = 4000
-# A fit that leaves more than half of the power is either far below the noise or of no pilots.
-POOR_RESIDUAL_DB = -3.0
+# A quarter of the power. Delays or timing that are wrong leave more, as does a very weak signal.
+POOR_RESIDUAL_DB = -6.0
 
 
 @dataclass
@@ -45,13 +45,14 @@ class Findings:
         """Return the mean over the valid frames of one of the sums."""
         return self.sums[name] / (self.frames - self.invalid)
 
-    def warnings(self, source: dict[str, Any]) -> list[str]:
-        """Return what the user should know, given the source block's arguments."""
+    def warnings(self, source: dict[str, Any], adc_bits: int | None) -> list[str]:
+        """Return what the user should know, given the source block's arguments and the ADC."""
+        advice = "check --offset and --period, or try" if "offset" in source else "try"
         counts = {
             **self.notes,
             "the method did not settle within its iterations": self.unsettled,
-            "the pilots explain less than half of the power; unless the SNR is that low, check "
-            "--offset and --period": self.poor if "offset" in source else 0,
+            "over a quarter of the power is left unexplained; unless the SNR is that low, "
+            f"{advice} more --taps": 0 if adc_bits in (1, 2) else self.poor,
             "NaN, Inf or only zeros; the channel is saved as zero and marked invalid": self.invalid,
         }
         lines = [

@@ -105,7 +105,7 @@ def run_job(job: Job) -> None:
             journal.unlink()
             raise ValueError(_why_nothing(job, findings))
         click.echo(describe(job.recording, findings, job.source))
-        for warning in findings.warnings(job.source):
+        for warning in findings.warnings(job.source, job.estimator.get("adc_bits")):
             click.echo(f"Warning: {warning}", err=True)
         if job.output:
             _save(journal, job.output, job.overwrite)
