@@ -142,7 +142,8 @@ class channel_estimator(GeneralBlock):
 
     def _queue(self, items: Array, wants_curve: bool) -> int:
         estimator, first = self._estimator, self.nitems_read(0)
-        frames = items.astype(np.complex128).reshape(-1, *estimator.frame_shape)
+        with np.errstate(invalid="ignore"):  # a signalling NaN is reported as any other is
+            frames = items.astype(np.complex128).reshape(-1, *estimator.frame_shape)
         jobs = [_Job(estimator, y, wants_curve, []) for y in frames]
         for tag in self.get_tags_in_window(0, 0, len(jobs)):
             jobs[tag.offset - first].tags.append(tag)
