@@ -1,3 +1,5 @@
+import time
+
 import numpy as np
 import pmt
 import pytest
@@ -20,8 +22,8 @@ def tag(offset, key, value=pmt.PMT_T):
 
 def rx_time(offset, seconds):
     whole, fraction = divmod(seconds, 1)
-    time = pmt.make_tuple(pmt.from_uint64(int(whole)), pmt.from_double(fraction))
-    return tag(offset, "rx_time", time)
+    value = pmt.make_tuple(pmt.from_uint64(int(whole)), pmt.from_double(fraction))
+    return tag(offset, "rx_time", value)
 
 
 @pytest.fixture
@@ -127,3 +129,22 @@ def test_an_error_inside_ends_the_flowgraph(sync, monkeypatch):
     monkeypatch.setattr("gpsbl.receiver.FrameFinder.push", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         sync(simulate(frames=2).samples)
+
+
+def test_it_goes_on_after_the_flowgraph_is_reconfigured():
+    top_block, sink = gr.top_block(), blocks.null_sink(8 * 8 * 19)
+    source = blocks.vector_source_c(simulate(frames=5, gap=9).samples.T.ravel(), True, 8)
+    block = gpsbl.frame_sync(PILOTS, 8, vector_input=True)
+    top_block.connect(source, block, sink)
+    top_block.start()
+    try:
+        for _ in range(3):
+            top_block.lock()
+            top_block.unlock()
+            goal, deadline = sink.nitems_read(0) + 200, time.monotonic() + 60
+            while sink.nitems_read(0) < goal:
+                assert time.monotonic() < deadline
+                time.sleep(0.01)
+    finally:
+        top_block.stop()
+        top_block.wait()

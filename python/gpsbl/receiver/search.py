@@ -105,10 +105,12 @@ class PeakSearch:
         has few strong rows however many antennas hear it, so r comes from the window's own
         eigenvalues, and the distribution is scaled to the variance that they imply.
         """
+        from scipy.fft import fft
         from scipy.special import betainc
 
         rank, length = self._span.rank, self._span.length
         wide = windows if windows.shape[1] <= length else windows.transpose(0, 2, 1)
+        wide = wide.astype(np.complex128)
         gram = wide @ wide.conj().transpose(0, 2, 1) / (windows.shape[1] * length)
         square = gram @ gram
         second, third, fourth = (
@@ -123,7 +125,7 @@ class PeakSearch:
         scale = self._deviation(second) / np.sqrt(white * (1 - white) / (rows * length + 1))
         # A narrowband signal within the pilots' band reaches a larger share than a white one. The
         # allowance is capped, or pilots that are themselves tones could never be found.
-        spectrum = np.sum(np.abs(np.fft.fft(windows, 2 * length)) ** 2, axis=1)
+        spectrum = np.sum(np.abs(fft(windows, 2 * length)) ** 2, axis=1)
         mean = spectrum @ self._tone_shares / spectrum.sum(axis=1)
         mean = np.clip(mean, white, white + (1 - white) / 4)
         reached = np.clip(mean + (share - mean) / scale, 0, 1)

@@ -1,5 +1,6 @@
 """The subspace in which the rows of a pilot frame lie, whatever the channel."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -22,20 +23,27 @@ class PilotSpan:
         rows = Setup(pilots, antennas=1, taps=taps).pilots
         self.rank, self.length = rows.shape
         self.basis = np.linalg.svd(rows, full_matrices=False)[2]
+        self._single = self.basis.astype(np.complex64)
         self.time = np.arange(self.length) - (self.length - 1) / 2
 
     def inside(self, y: Array) -> Array:
         """Return the part of y, of shape (..., N), that some channel explains."""
-        flat = y.reshape(-1, self.length)
-        return (flat @ self.basis.conj().T @ self.basis).reshape(y.shape)
+        return (self._coordinates(y) @ self._single).reshape(y.shape)
 
-    def outside(self, y: Array) -> Array:
-        """Return the part of y that no channel explains."""
-        return y - self.inside(y)
+    def gram_outside(self, terms: Array) -> Array:
+        """Return the inner products of the parts of (count, terms, M, N) that lie outside."""
+        whole, within = (x.reshape(*terms.shape[:2], -1) for x in (terms, self._coordinates(terms)))
+        gram = whole.conj() @ whole.transpose(0, 2, 1) - within.conj() @ within.transpose(0, 2, 1)
+        return gram.astype(np.complex128)
+
+    def _coordinates(self, y: Array) -> Array:
+        return y.reshape(-1, self.length) @ self._single.conj().T
 
 
 def unit_windows(windows: Array) -> Array:
-    """Return (count, M, N) windows in double precision at unit mean power; NaN becomes zero."""
-    y = np.where(np.isfinite(windows), windows, 0).astype(np.complex128)
-    power = np.mean(y.real**2 + y.imag**2, axis=(1, 2), keepdims=True)
-    return y / np.sqrt(np.maximum(power, 1e-300))
+    """Return (count, M, N) windows in single precision at unit mean power; NaN becomes zero."""
+    y = np.where(np.isfinite(windows), windows, 0).astype(np.complex128, order="C")
+    parts = y.reshape(len(y), -1).view(float)
+    power = np.einsum("ci,ci->c", parts, parts) / math.prod(y.shape[1:])
+    parts *= np.maximum(power, 1e-300)[:, None] ** -0.5
+    return y.astype(np.complex64)
