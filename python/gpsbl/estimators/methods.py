@@ -17,10 +17,11 @@ _TABLE = {
     "m-e-sbl": "sbl.algorithm:MESbl",
     "nl-e-sbl": "sbl.algorithm:NlESbl",
     "nl-m-e-sbl": "sbl.algorithm:NlMESbl",
+    "gridless": "gridless.estimator:Gridless",
 }
 
 METHODS = tuple(_TABLE)
-DEFAULT_METHOD = "nl-e-sbl"
+DEFAULT_METHOD = "gridless"
 
 
 def method_factory(method: str) -> Callable[..., Method]:

@@ -61,7 +61,8 @@ class Setup:
             )
         self.pilot_scale = float(np.linalg.norm(rows)) / math.sqrt(self.length)
         self.pilots = rows / self.pilot_scale
-        self.gram = self.pilots @ self.pilots.conj().T
+        self.pilots_adjoint = self.pilots.conj().T.copy()
+        self.gram = self.pilots @ self.pilots_adjoint
         self.row_energy = self.gram.diagonal().real.copy()
         coherence = np.abs(self.gram) / np.sqrt(np.outer(self.row_energy, self.row_energy))
         self.orthogonal = bool(np.abs(coherence - np.eye(self.streams)).max() < 1e-5)
@@ -89,6 +90,11 @@ class Setup:
     def noise_gain(self) -> Array:
         """The error variance of each stream's least-squares estimate, per unit of noise."""
         return np.sum(np.abs(self.pseudo_inverse) ** 2, axis=0)
+
+    @cached_property
+    def noise_tolerance(self) -> float:
+        """Five standard deviations of `noise_guess`, relative to its mean."""
+        return 5 / math.sqrt(self.outputs * max(self.length - self.streams, 0.3))
 
     @cached_property
     def beam_coverage(self) -> Array:

@@ -29,5 +29,5 @@ def nmse(estimates: Array, truths: Array, rescale: bool = True) -> float:
     if estimates.shape != truths.shape:
         raise ValueError(f"estimates has shape {estimates.shape}; expected {truths.shape}")
     pairs = zip(estimates, truths, strict=True) if truths.ndim > 2 else [(estimates, truths)]
-    error, energy = np.sum([squared_error(*pair, rescale) for pair in pairs], axis=0)
+    error, energy = np.sum([squared_error(a, b, rescale) for a, b in pairs], axis=0)
     return float(error / energy)

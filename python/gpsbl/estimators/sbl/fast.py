@@ -168,7 +168,6 @@ class FastSolver:
     def __init__(self, setup: Setup, kernel: Kernel | None, steps: int) -> None:
         self._setup, self._steps = setup, steps
         self._near = None if kernel is None else NearPoints(kernel)
-        self._pilots_adjoint = setup.pilots.conj().T.copy()
         if self._near is not None:  # Compile now, not at the first frame of a stream.
             ones = np.ones((1, 1), np.complex128)
             FastGp(ones, DataTerm(ones, 1.0), self._near, 1.0).linearize().normal(ones)
@@ -192,7 +191,7 @@ class FastSolver:
         precondition, variance = self._preconditioner(prior_var, seen / data.noise_var)
 
         def to_beams(x: Array) -> Array:
-            return setup.geometry.adjoint(x @ self._pilots_adjoint) * (1 / data.noise_var)
+            return setup.geometry.adjoint(x @ setup.pilots_adjoint) * (1 / data.noise_var)
 
         def hessian(v: Array) -> Array:
             return to_beams(normal(setup.geometry.forward(v) @ setup.pilots)) + v / prior_var
@@ -229,7 +228,7 @@ def _conjugate_gradients(
     direction, before = np.zeros_like(slope), 1.0
     for _ in range(steps):
         scaled = precondition(slope)
-        energy = np.vdot(slope, scaled).real
+        energy = float(np.vdot(slope, scaled).real)
         if energy <= _CG_TOLERANCE**2 * start:
             break
         if flat is not None:

@@ -1,0 +1,68 @@
+"""What a frame's residual and estimate say about the fit, without knowing the truth."""
+
+import math
+
+import numpy as np
+
+from gpsbl._checks import Array
+from gpsbl.estimators.setup import Setup
+
+# Structure is looked for in this many samples, which keeps the cost linear in the pilot length.
+_WINDOW = 64
+# Beams of equal mean power have a kurtosis of 2.
+_FLAT_KURTOSIS = 2.8
+
+
+class ResidualTests:
+    """Tests of the residual outside the pilots' span, where a good fit leaves only white noise."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
+        self._spare = spare = setup.length - setup.streams
+        outside = np.eye(setup.length, _WINDOW)[:, : setup.length]
+        outside = outside - setup.pseudo_inverse @ setup.pilots[:, :_WINDOW]
+        window = outside[:_WINDOW]
+        self._overlap = np.vdot(window, window).real / max(np.trace(window).real, 1e-9) ** 2
+        # A bound on the upper tail of the gamma distribution, at one false alarm in 1000 frames.
+        tail = (math.log(setup.outputs) + 7) / max(spare, 1)
+        self._outlier = (1 + math.sqrt(2 * tail) + tail) / (1 - 0.3 / max(spare, 1))
+
+    def __call__(self, residual: Array) -> tuple[Array, float]:
+        """Return the outputs with far more residual than most, and the share that has structure.
+
+        Structure is what different antennas have in common over time: late or wrong pilots, a
+        frequency offset, an interferer, or distortion that the curve did not catch.
+        """
+        setup = self._setup
+        if not self._spare:
+            return np.empty(0, np.int64), 0.0
+        rest = residual - (residual @ setup.pseudo_inverse) @ setup.pilots
+        power = (rest * rest.conj()).real
+        energy = power.sum(axis=1)
+        typical = np.partition(energy, len(energy) // 2)[len(energy) // 2]
+        outliers = np.flatnonzero(energy > self._outlier * typical)
+
+        window, energy = rest[:, :_WINDOW], power[:, :_WINDOW].sum(axis=1)
+        covariance = window.conj().T @ window
+        own = energy @ energy
+        pairs = energy.sum() ** 2 - own
+        if pairs <= 1e-9 * own or not own:
+            return outliers, 0.0
+        excess = (np.vdot(covariance, covariance).real - own) / pairs - self._overlap
+        chance = 8 * self._overlap * math.sqrt(own / pairs * len(energy)) / len(energy) ** 0.5
+        return outliers, math.sqrt(excess) if excess > chance else 0.0
+
+
+def looks_sparse(setup: Setup, channel: Array) -> bool:
+    """Return whether the channel's power favours some beams over others."""
+    power = np.abs(setup.geometry.adjoint(channel)) ** 2
+    kurtosis = setup.outputs * np.sum(power**2) / np.sum(power.sum(axis=0) ** 2)
+    return bool(kurtosis * (1 + 1 / setup.outputs) > min(_FLAT_KURTOSIS, setup.outputs / 1.5))
+
+
+def unseen_error(setup: Setup, scattered: Array) -> Array:
+    """Guess each stream's diffuse power in the beams that a combiner blocks."""
+    coverage = setup.beam_coverage
+    seen = coverage[:, 0] >= 0.5 * coverage.max()
+    power = np.abs(setup.geometry.adjoint(scattered)[seen]) ** 2 / coverage[seen]
+    return np.median(power, axis=0) / math.log(2) * (1 - setup.outputs / setup.antennas)

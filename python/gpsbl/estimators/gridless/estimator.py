@@ -1,0 +1,186 @@
+"""The gridless method: which starts to try on a frame, which result to keep, and what to report."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpsbl import _checks as check
+from gpsbl._checks import Array
+from gpsbl.estimators.gridless.amplifier import LearnedCurve
+from gpsbl.estimators.gridless.denoiser import Denoiser
+from gpsbl.estimators.gridless.diagnosis import ResidualTests, looks_sparse, unseen_error
+from gpsbl.estimators.gridless.loop import Attempt, Knowledge
+from gpsbl.estimators.gridless.tracking import Tracker
+from gpsbl.estimators.gridless.unfold import unfold
+from gpsbl.estimators.setup import Fit, Observation, Setup
+from gpsbl.model.noise import complex_noise
+
+# An amplifier that takes this much off the signal's amplitude may have folded back, and a plain
+# start may then explain the strong antennas by diffuse power on the wrong branch.
+_HARD_COMPRESSION = 1.25
+# Starts for such frames: the number of paths that each round allows before all are set free.
+_PATHS_FIRST = ((3, 3, 4, 6, 8, 12), (1, 1, 2, 2, 3, 3, 4, 4, 5, 6, 8), (32,) * 8)
+# A channel that uses less than this share of its degrees of freedom cannot hide a wrong branch.
+_FEW_PATHS = 0.2
+_MAX_UNFOLDED = 16
+
+
+class _Outcome(NamedTuple):
+    """A finished attempt, its antennas that sit on a wrong branch, and its structured residual."""
+
+    attempt: Attempt
+    folded: Array
+    structure: float
+
+
+class Gridless:
+    """Paths at free angles, diffuse power and a 1-D GP, with every hyperparameter learned.
+
+    Args:
+        setup: The receiver.
+        track: Carry the amplifiers and the noise level from frame to frame.
+        adc_step: The step of an ADC of several bits. None reads it off the frame's levels.
+        max_iterations: The most rounds from one start.
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        *,
+        track: bool = False,
+        adc_step: float | None = None,
+        max_iterations: int = 30,
+    ) -> None:
+        self._setup = setup
+        self._adc_step = None if adc_step is None else check.positive("adc_step", adc_step)
+        self._max_rounds = check.integer("max_iterations", max_iterations, 1)
+        self._denoiser, self._tests = Denoiser(setup), ResidualTests(setup)
+        self._even_drive = np.ones(setup.antennas * setup.length)
+        self._tracker = Tracker(setup) if track else None
+        self._compile()
+
+    def __call__(self, frame: Observation) -> Fit:
+        tracker, tried = self._tracker, list[_Outcome]()
+        earlier = tracker.known if tracker else None
+        if tracker and earlier:
+            tried.append(self._finish(self._start(frame, earlier)))
+            if tracker.changed(tried[0].attempt) or self._in_doubt(tried[0]):
+                tried += self._cold(frame, Knowledge(earlier.drive, frame.scale))
+        else:
+            tried = self._cold(frame, Knowledge(self._even_drive, frame.scale))
+        best = tried[0] if len(tried) == 1 else min(tried, key=self._description_length)
+        if tracker and earlier and best is tried[0] and tracker.changed(best.attempt):
+            best = min(tried[1:], key=self._description_length)
+        fit = self._report(best, frame, sum(outcome.attempt.rounds for outcome in tried))
+        # A frame with no signal, or with a foreign one, must not erase what is known.
+        if tracker and (fit.fitted or earlier is None or not self._is_foreign(best)):
+            tracker.learn(best.attempt)
+        return fit
+
+    def _start(self, frame: Observation, known: Knowledge, paths: int | None = None) -> Attempt:
+        return Attempt(self._setup, self._denoiser, frame, known, self._adc_step, paths)
+
+    def _cold(self, frame: Observation, known: Knowledge) -> list[_Outcome]:
+        """Start plainly; under hard compression, fit the strongest paths first."""
+        plain = self._start(frame, known)
+        plain.round()
+        if plain.expansion < _HARD_COMPRESSION or self._setup.geometry.shape is None:
+            return [self._finish(plain)]
+        outcomes = []
+        for schedule in _PATHS_FIRST:
+            attempt = self._start(frame, known, schedule[0])
+            for paths in schedule[: self._max_rounds - 1]:
+                attempt.round(paths)
+            attempt.settled = False
+            outcomes.append(self._finish(attempt))
+            if not self._in_doubt(outcomes[-1]):
+                return outcomes
+        return [*outcomes, self._finish(plain)]
+
+    def _finish(self, attempt: Attempt) -> _Outcome:
+        setup = self._setup
+        for retries in (2, 1, 0):
+            while not attempt.settled and attempt.rounds < self._max_rounds:
+                attempt.round()
+            outliers, structure = self._tests(attempt.residual)
+            folded = self._past_the_peak(attempt, outliers)
+            if not (retries and 0 < folded.size <= _MAX_UNFOLDED):
+                break
+            antennas, rows = unfold(setup, attempt, folded)
+            if not antennas.size or attempt.rounds >= self._max_rounds:
+                break
+            attempt.replace_antennas(antennas, rows)
+        return _Outcome(attempt, folded, structure)
+
+    def _past_the_peak(self, attempt: Attempt, outliers: Array) -> Array:
+        """Keep the outliers whose amplifier is near or past its peak; others are merely noisy."""
+        setup, point = self._setup, attempt.point
+        if not outliers.size or setup.beams is not None or (setup.adc_bits or 8) < 5:
+            return outliers[:0]
+        rise = (point.slope * point.gain.conj()).real.reshape(setup.antennas, -1)[outliers]
+        return outliers[rise.min(axis=1) < 0.1]
+
+    def _in_doubt(self, outcome: _Outcome) -> bool:
+        attempt = outcome.attempt
+        if attempt.expansion < _HARD_COMPRESSION:
+            return False
+        return attempt.kept.mean() > _FEW_PATHS or not attempt.settled or outcome.structure > 0.3
+
+    def _description_length(self, outcome: _Outcome) -> float:
+        """Return roughly −log p(y) per antenna: the residual's cost plus that of the channel."""
+        attempt = outcome.attempt
+        power = np.mean(np.abs(attempt.channel) ** 2, axis=0)
+        channel = attempt.kept @ np.log1p(power / attempt.error_var)
+        unused = max(1 - attempt.kept.sum() / self._setup.length, 0.05)
+        level = np.mean(np.abs(attempt.residual) ** 2) / unused * attempt.known.scale**2
+        length = self._setup.length * math.log(level + 1e-300) + float(channel)
+        return length if math.isfinite(length) else math.inf
+
+    def _is_foreign(self, outcome: _Outcome) -> bool:
+        """Return whether the pilots are absent, or much of the frame is something else."""
+        attempt = outcome.attempt
+        power = float(np.vdot(attempt.channel, attempt.channel).real) / len(attempt.channel)
+        misfit = outcome.structure * attempt.measured * self._setup.streams
+        return not power > attempt.error_var.sum() or (
+            outcome.structure > 0.3 and misfit > 0.01 * power
+        )
+
+    def _report(self, outcome: _Outcome, frame: Observation, rounds: int) -> Fit:
+        setup, attempt = self._setup, outcome.attempt
+        assert attempt.denoised is not None
+        channel = attempt.channel
+        power = np.add.reduce((channel * channel.conj()).real) / len(channel)
+        error_var = attempt.error_var + min(attempt.update.factor_var, 1.0) * power
+        # Whatever has structure outside the pilots' span has about as much inside it.
+        error_var += outcome.structure * attempt.measured
+        if setup.beams is not None:
+            error_var += unseen_error(setup, attempt.denoised.scattered)
+        too_noisy = attempt.adc is None and attempt.measured > 2 * (attempt.given or math.inf)
+        dense = attempt.kept.sum() > _FEW_PATHS * setup.streams
+
+        ratio = attempt.known.scale / frame.scale
+        z = (channel @ setup.pilots).ravel()
+        curve = LearnedCurve(attempt.theta, ratio)
+        drive = attempt.known.drive[:: setup.length, None]
+        output = LearnedCurve(attempt.theta, 1.0, attempt.known.drive)(z)
+        rest = frame.y - ratio * setup.combine(output.reshape(setup.antennas, -1))
+        return Fit(
+            channel * ratio,
+            (attempt.adc or attempt).noise_var * ratio**2,
+            error_var * ratio**2,
+            curve,
+            LearnedCurve(attempt.theta, ratio, drive) if self._tracker else None,
+            iterations=rounds,
+            converged=attempt.settled,
+            fitted=not (too_noisy or outcome.folded.size or self._is_foreign(outcome)),
+            sparse=not dense or looks_sparse(setup, channel),
+            residual=float(np.vdot(rest, rest).real) / rest.size,
+        )
+
+    def _compile(self) -> None:
+        """Run a round on made-up samples, so that a stream's first frame finds the kernels ready."""
+        setup = self._setup
+        y = complex_noise(np.random.default_rng(0), (setup.outputs, setup.length))
+        frame, known = Observation(y, y, 1.0, 1.0, None), Knowledge(self._even_drive, 1.0)
+        Attempt(setup, self._denoiser, frame, known, 0.5).round()

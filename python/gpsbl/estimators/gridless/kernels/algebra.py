@@ -1,0 +1,74 @@
+"""Small dense algebra and an FFT, for use inside kernels, where NumPy's are slow or missing."""
+
+import math
+
+import numpy as np
+
+from gpsbl._checks import Array
+from gpsbl.estimators._jit import kernel
+
+
+@kernel
+def dot(first: Array, i: int, second: Array, j: int) -> float:
+    """Return the inner product of row i of `first` and row j of `second`."""
+    total = 0.0
+    for n in range(first.shape[1]):
+        total += first[i, n] * second[j, n]
+    return total
+
+
+@kernel
+def factor(matrix: Array, start: int, stop: int) -> None:
+    """Turn rows `start` to `stop` of a lower triangle into those of its Cholesky factor.
+
+    The rows above must be done already. A pivot lost to rounding is replaced by a small one.
+    """
+    for i in range(start, stop):
+        floor = 1e-13 * abs(matrix[i, i]) + 1e-300
+        for j in range(i + 1):
+            rest = matrix[i, j]
+            for k in range(j):
+                rest -= matrix[i, k] * matrix[j, k]
+            matrix[i, j] = rest / matrix[j, j] if j < i else math.sqrt(max(rest, floor))
+
+
+@kernel
+def forward(lower: Array, x: Array, size: int) -> float:
+    """Replace x by L⁻¹·x, and return its squared norm."""
+    energy = 0.0
+    for i in range(size):
+        rest = x[i]
+        for k in range(i):
+            rest -= lower[i, k] * x[k]
+        x[i] = rest / lower[i, i]
+        energy += x[i] * x[i]
+    return energy
+
+
+@kernel
+def backward(lower: Array, x: Array, size: int) -> None:
+    """Replace x by L⁻ᵀ·x."""
+    for i in range(size - 1, -1, -1):
+        value = x[i] / lower[i, i]
+        x[i] = value
+        for k in range(i):
+            x[k] -= lower[i, k] * value
+
+
+@kernel
+def fft(data: Array, twiddles: Array) -> None:
+    """Transform a flat (rows, cols) grid in place, and leave it in bit-reversed order.
+
+    Both sides are powers of two. Decimation in frequency is then one run of butterflies over the
+    flat index, and only the factors know about rows: `twiddles[half + k]` is the one for offset k
+    at distance `half`.
+    """
+    # Unsigned indices spare the test for negative ones, which would stop the vectoriser.
+    size, half = np.uint64(data.size), np.uint64(data.size // 2)
+    while half:
+        for start in range(np.uint64(0), size, half + half):
+            for k in range(half):
+                upper, lower = data[start + k], data[start + k + half]
+                data[start + k] = upper + lower
+                data[start + k + half] = (upper - lower) * twiddles[half + k]
+        half >>= np.uint64(1)

@@ -1,0 +1,220 @@
+"""The rounds of the gridless estimator on one frame.
+
+A round has three parts. The amplifier is fitted to the current channel. The residual, taken back
+through the amplifier, gives a noisy channel, as if the receiver were linear. The denoiser splits
+that into paths and diffuse power.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpsbl._checks import Array
+from gpsbl.estimators.gridless import amplifier
+from gpsbl.estimators.gridless.antennas import AntennaSystems, Belief, Point, mean_field_step
+from gpsbl.estimators.gridless.denoiser import Denoised, Denoiser
+from gpsbl.estimators.gridless.kernels import samples
+from gpsbl.estimators.gridless.quantizer import Dequantizer
+from gpsbl.estimators.setup import NOISE_FLOOR, Observation, Setup
+
+# Distortion that has not been removed yet looks like paths, so the denoiser is told of more noise
+# than there is: at first this share of the signal, then this share of the last correction.
+_FIRST_MARGIN = 0.01
+_MARGIN = 0.1
+# The rounds end when one changes the channel by less than this share of its predicted error.
+_SETTLED = 0.1
+# A channel that uses this share of its degrees of freedom is solved antenna by antenna, up to a
+# size at which the Jacobians would take too much memory.
+_RICH = 0.4
+_MAX_JACOBIAN_ENTRIES = 1 << 22
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    """What is known before a frame. The defaults are a cold start.
+
+    Attributes:
+        drive: Each sample's factor on the amplifier's input power, flat.
+        scale: The unit of the signal, in the caller's units.
+        theta: The amplifier.
+        evidence: What earlier frames said of it.
+        prior: Its prior precision, if that has been chosen.
+        noise_var: The noise level of earlier frames.
+        expansion: The ratio of the channel to its least-squares estimate in earlier frames.
+    """
+
+    drive: Array
+    scale: float
+    theta: Array | None = None
+    evidence: amplifier.Evidence | None = None
+    prior: Array | None = None
+    noise_var: float | None = None
+    expansion: float = 1.0
+
+
+class Attempt:
+    """One run of rounds on one frame.
+
+    Attributes:
+        channel: The estimate, (M, S).
+        error_var: Its posterior variance in each stream, without that of the common factor.
+        kept: The share of each stream's degrees of freedom in use.
+        theta: The amplifier, and `update` the step that led to it.
+        point: The model, and `residual` what it left of the frame, before the last denoising.
+        measured: The power of the residual outside the pilots' span.
+        noise_var: The noise level in use.
+        expansion: The product of the factors that undid the amplifier's compression.
+        surprise: How far this frame has moved the amplifier, as a χ² value.
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        denoiser: Denoiser,
+        frame: Observation,
+        known: Knowledge,
+        adc_step: float | None,
+        only_paths: int | None = None,
+    ) -> None:
+        self._setup, self._denoiser, self.known = setup, denoiser, known
+        ratio = frame.scale / known.scale
+        self.y = frame.y * ratio
+        self.given = None if frame.given_noise_var is None else frame.given_noise_var * ratio**2
+        self.adc = Dequantizer(setup, frame, adc_step, known.scale) if setup.adc_bits else None
+        self.theta = amplifier.LINEAR if known.theta is None else known.theta
+        self.rounds, self.settled, self.surprise, self.expansion = 0, False, 0.0, known.expansion
+        self.denoised: Denoised | None = None
+
+        noisy = self.channel = setup.spread(self.y @ setup.pseudo_inverse) * known.expansion
+        if known.theta is None or self.adc is not None:
+            self._measure(self.y)
+            margin = _FIRST_MARGIN * ratio**2 * setup.length / setup.streams
+            variance = (self.noise_var + margin) * setup.noise_gain
+        else:  # The amplifier is known, so most of the distortion can go before the first search.
+            self._linearize()
+            nothing = Belief(np.zeros(setup.streams), np.zeros_like(noisy))
+            offset, variance = mean_field_step(
+                setup, self.point, setup.spread(self.residual), self.noise_var, nothing
+            )
+            noisy, variance = noisy + offset, variance + _MARGIN * _power(offset)
+        self._denoise(noisy, variance, only_paths)
+
+    def round(self, only_paths: int | None = None) -> None:
+        """Take one round. `only_paths` allows so many paths a stream, and only a cubic curve."""
+        setup = self._setup
+        self.rounds += 1
+        self._linearize(requantize=True)
+        rich = setup.beams is None and float(self.kept.sum()) > _RICH * setup.streams
+        rich &= self.point.z.size * setup.streams <= _MAX_JACOBIAN_ENTRIES
+
+        cold = self.rounds == 1 and self.known.theta is None
+        self._fit_amplifier(rich, stiff=cold or only_paths is not None)
+
+        self._linearize()
+        if rich:
+            systems = AntennaSystems(setup.pilots, self.point, self.noise_var, self.belief)
+            offset, variance = systems.step(self.residual, self.belief)
+        else:
+            offset, variance = mean_field_step(
+                setup, self.point, setup.spread(self.residual), self.noise_var, self.belief
+            )
+        before, noisy = self.channel, self.channel + offset
+        margin = _MARGIN * _power(setup.combine(noisy - self._noisy))
+        self._denoise(noisy, variance + margin, only_paths)
+
+        self.settled = not cold and margin.sum() < 0.1 * variance.sum()
+        if self.adc is not None:
+            self.settled &= self.adc.settled
+            if setup.adc_bits == 1 and self.channel.any():
+                factor = 1 / math.sqrt(_power(self.channel).mean())
+                self._rescale(factor)
+                self.adc.rescale(factor)
+        change = self.channel - before
+        self.settled &= np.vdot(change, change).real < _SETTLED * len(change) * self.error_var.sum()
+
+    def replace_antennas(self, antennas: Array, rows: Array) -> None:
+        """Take other estimates for some antennas, and carry on from there."""
+        self.channel = self.channel.copy()
+        self.channel[antennas] = self._noisy[antennas] = rows
+        self.settled = False
+
+    def _linearize(self, requantize: bool = False) -> None:
+        setup = self._setup
+        z = (self.channel @ setup.pilots).ravel()
+        self.point = point = Point(z, *samples.amplify(z, self.known.drive, self.theta))
+        output = point.output.reshape(setup.antennas, -1)
+        if requantize and self.adc is not None:
+            power_gain = (_power(point.gain) + _power(point.slope)) / 2
+            self.adc.update(output, power_gain * (self.error_var @ setup.row_energy) / setup.length)
+            self.y = self.adc.y
+        self.residual = self.y - setup.combine(output)
+        self._measure(self.residual)
+
+    def _measure(self, residual: Array) -> None:
+        """Use a level that is given or remembered, unless the residual plainly says otherwise."""
+        setup = self._setup
+        if self.adc is not None:
+            self.noise_var = self.measured = self.adc.y_var
+            return
+        if setup.length > setup.streams:
+            self.measured = max(setup.noise_guess(residual), NOISE_FLOOR)
+        elif self.denoised is None:
+            self.measured = self.given or max(setup.noise_guess(self.y), NOISE_FLOOR)
+        else:  # Square pilots: only the dimensions that the denoiser left unused show noise.
+            unused = max(1 - float(self.kept.mean()), 0.05)
+            self.measured = self.given or max(float(_power(residual).mean()) / unused, NOISE_FLOOR)
+        self.noise_var = self.measured
+        tolerance = 1 + setup.noise_tolerance
+        if self.given is not None:
+            if self.measured < tolerance * self.given:
+                self.noise_var = self.given
+        elif (
+            earlier := self.known.noise_var
+        ) and 1 / tolerance < self.measured / earlier < tolerance:
+            self.noise_var = earlier
+
+    def _fit_amplifier(self, rich: bool, stiff: bool) -> None:
+        setup, point, known = self._setup, self.point, self.known
+        residual = setup.spread(self.residual).ravel()
+        rows = samples.regressors(point.z, known.drive, point.gain, point.slope, residual)
+        normal = amplifier.normal_equations(rows)
+        if rich:
+            systems = AntennaSystems(setup.pilots, point, self.noise_var, self.belief)
+            normal -= systems.absorbed(rows, self.belief)
+        # Coarse codes show little of the curve, and signs none of its AM/AM part.
+        bits = setup.adc_bits or 8
+        freedom = amplifier.SMOOTH if bits <= 4 else amplifier.ANY
+        freedom = amplifier.CUBIC if stiff or bits <= 2 else freedom
+        self.update = amplifier.update(
+            self.theta,
+            normal,
+            self.noise_var,
+            (amplifier.NONE if bits == 1 else freedom, freedom),
+            known.evidence,
+            known.prior,
+        )
+        self.theta = self.update.theta
+        self.surprise += self.update.surprise
+        self.expansion *= abs(self.update.factor)
+        self._rescale(self.update.factor)
+
+    def _rescale(self, factor: complex) -> None:
+        power = abs(factor) ** 2
+        self.channel, self._noisy = self.channel * factor, self._noisy * factor
+        self.error_var = self.error_var * power
+        self.belief = Belief(self.belief.precision / power, self.belief.pull * (factor / power))
+
+    def _denoise(self, noisy: Array, variance: Array, only_paths: int | None) -> None:
+        setup = self._setup
+        self.denoised = self._denoiser(noisy, variance, self.denoised, only_paths)
+        self._noisy, self.channel = noisy, self.denoised.channel
+        self.kept = np.minimum(np.maximum(self.denoised.kept, 0.1 / setup.outputs), 0.999)
+        self.error_var = self.kept * variance
+        pull = setup.spread(setup.combine(self.channel - noisy)) * (1 / variance)
+        self.belief = Belief((1 - self.kept) / self.error_var, pull)
+
+
+def _power(values: Array) -> Array:
+    """Return the mean power along the first axis."""
+    return np.add.reduce((values * values.conj()).real) / len(values)
