@@ -56,9 +56,9 @@ class Findings:
             "NaN, Inf or only zeros; the channel is saved as zero and marked invalid": self.invalid,
         }
         lines = [
-            f"in {n:,} of {counted(self.frames, 'frame')}, {text}"
-            for text, n in counts.items()
-            if n
+            f"in {count:,} of {self.frames:,} frames, {text}" if self.frames > 1 else text
+            for text, count in counts.items()
+            if count
         ]
         if self.cut:
             lines.append(f"{counted(self.cut, 'frame')} left out, cut by a gap or an end")

@@ -1,6 +1,7 @@
 """The flowgraph behind `gpsbl estimate`, and what becomes of its estimates."""
 
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -88,7 +89,8 @@ class _Flowgraph:
 def run_job(job: Job) -> None:
     """Estimate, report and save. If the run is interrupted, the finished frames are saved."""
     with _journal(job) as journal:
-        flowgraph = _Flowgraph(job, journal)
+        with _explained_if_slow():
+            flowgraph = _Flowgraph(job, journal)
         for note in job.recording.notes[:10]:
             click.echo(f"Note: {printable(note, 400)}", err=True)
         try:
@@ -119,6 +121,17 @@ def run_job(job: Job) -> None:
         with atomic_output(job.picture, job.overwrite) as scratch:
             figure.savefig(scratch)
         click.echo(f"Wrote {job.picture}")
+
+
+@contextmanager
+def _explained_if_slow() -> Iterator[None]:
+    text = "Setting up. The first run on a machine compiles its kernels, which can take a minute."
+    timer = threading.Timer(5.0, click.echo, [text], {"err": True})
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 @contextmanager
