@@ -9,27 +9,35 @@ from gpsbl import _checks as check
 from gpsbl._checks import Array
 from gpsbl.estimators.gridless.amplifier import LearnedCurve
 from gpsbl.estimators.gridless.denoiser import Denoiser
+from gpsbl.estimators.gridless.deviations import Deviations
 from gpsbl.estimators.gridless.diagnosis import ResidualTests, looks_sparse, unseen_error
-from gpsbl.estimators.gridless.loop import Attempt, Knowledge
+from gpsbl.estimators.gridless.loop import HARD_COMPRESSION, Attempt, Knowledge
 from gpsbl.estimators.gridless.tracking import Tracker
 from gpsbl.estimators.gridless.unfold import unfold
 from gpsbl.estimators.setup import Fit, Observation, Setup
 from gpsbl.model.noise import complex_noise
 
-# An amplifier that takes this much off the signal's amplitude may have folded back, and a plain
-# start may then explain the strong antennas by diffuse power on the wrong branch.
-_HARD_COMPRESSION = 1.25
-# Starts for such frames: the number of paths that each round allows before all are set free.
+# Under hard compression a plain start may explain the strong antennas by diffuse power on the wrong
+# branch of the curve. These starts allow only so many paths, round by round, and then set all free.
 _PATHS_FIRST = ((3, 3, 4, 6, 8, 12), (1, 1, 2, 2, 3, 3, 4, 4, 5, 6, 8), (32,) * 8)
 # A channel that uses less than this share of its degrees of freedom cannot hide a wrong branch.
 _FEW_PATHS = 0.2
 _MAX_UNFOLDED = 16
+_MAX_REPAIRS = 2
 
 
 class _Outcome(NamedTuple):
-    """A finished attempt, its antennas that sit on a wrong branch, and its structured residual."""
+    """A finished attempt, and what the tests of its residual found.
+
+    Attributes:
+        attempt: The attempt.
+        outliers: The antennas with far more residual than most.
+        folded: Those of them that reach the curve's peak, and so may sit on its wrong branch.
+        structure: The share of the residual that is not white.
+    """
 
     attempt: Attempt
+    outliers: Array
     folded: Array
     structure: float
 
@@ -69,9 +77,11 @@ class Gridless:
                 tried += self._cold(frame, Knowledge(earlier.drive, frame.scale))
         else:
             tried = self._cold(frame, Knowledge(self._even_drive, frame.scale))
-        best = tried[0] if len(tried) == 1 else min(tried, key=self._description_length)
+            if self._antennas_differ(self._best(tried)):
+                tried.append(self._with_own_curves(frame))
+        best = self._best(tried)
         if tracker and earlier and best is tried[0] and tracker.changed(best.attempt):
-            best = min(tried[1:], key=self._description_length)
+            best = self._best(tried[1:])
         fit = self._report(best, frame, sum(outcome.attempt.rounds for outcome in tried))
         # A frame with no signal, or with a foreign one, must not erase what is known.
         if tracker and (fit.fitted or earlier is None or not self._is_foreign(best)):
@@ -84,10 +94,13 @@ class Gridless:
     def _cold(self, frame: Observation, known: Knowledge) -> list[_Outcome]:
         """Start plainly; under hard compression, fit the strongest paths first."""
         plain = self._start(frame, known)
-        plain.round()
-        if plain.expansion < _HARD_COMPRESSION or self._setup.geometry.shape is None:
+        if self._setup.geometry.shape is None:
             return [self._finish(plain)]
         outcomes = []
+        if plain.expansion < HARD_COMPRESSION:
+            outcomes.append(self._finish(plain))
+            if not self._in_doubt(outcomes[0]):
+                return outcomes
         for schedule in _PATHS_FIRST:
             attempt = self._start(frame, known, schedule[0])
             for paths in schedule[: self._max_rounds - 1]:
@@ -96,35 +109,58 @@ class Gridless:
             outcomes.append(self._finish(attempt))
             if not self._in_doubt(outcomes[-1]):
                 return outcomes
-        return [*outcomes, self._finish(plain)]
+        return outcomes if plain.rounds else [*outcomes, self._finish(plain)]
+
+    def _antennas_differ(self, outcome: _Outcome) -> bool:
+        if self._setup.adc_bits or self._setup.geometry.shape is None or not outcome.outliers.size:
+            return False
+        return Deviations.of_frame(self._setup, outcome.attempt).significant()
+
+    def _with_own_curves(self, frame: Observation) -> _Outcome:
+        """Learn each antenna's curve from this one frame, which a channel of paths allows."""
+        attempt = self._start(frame, Knowledge(self._even_drive, frame.scale), _PATHS_FIRST[0][0])
+        for paths in _PATHS_FIRST[0][: self._max_rounds - 1]:
+            attempt.round(paths)
+            attempt.replace_drive(Deviations.of_frame(self._setup, attempt, inside=True).drive())
+        return self._finish(attempt)
+
+    def _best(self, tried: list[_Outcome]) -> _Outcome:
+        return tried[0] if len(tried) == 1 else min(tried, key=self._description_length)
 
     def _finish(self, attempt: Attempt) -> _Outcome:
-        setup = self._setup
-        for retries in (2, 1, 0):
+        """Take rounds until they settle, and again after each repair that the residual asks for."""
+        for repairs in range(_MAX_REPAIRS, -1, -1):
             while not attempt.settled and attempt.rounds < self._max_rounds:
                 attempt.round()
             outliers, structure = self._tests(attempt.residual)
-            folded = self._past_the_peak(attempt, outliers)
-            if not (retries and 0 < folded.size <= _MAX_UNFOLDED):
+            if self._setup.beams is not None or (self._setup.adc_bits or 8) < 5:
+                outliers = outliers[:0]  # The residual no longer points at one antenna.
+            done = not repairs or attempt.rounds >= self._max_rounds
+            if done or not self._repair(attempt, outliers):
                 break
-            antennas, rows = unfold(setup, attempt, folded)
-            if not antennas.size or attempt.rounds >= self._max_rounds:
-                break
-            attempt.replace_antennas(antennas, rows)
-        return _Outcome(attempt, folded, structure)
+        folded = outliers[self._least_rise(attempt)[outliers] < 0.1] if outliers.size else outliers
+        return _Outcome(attempt, outliers, folded, structure)
 
-    def _past_the_peak(self, attempt: Attempt, outliers: Array) -> Array:
-        """Keep the outliers whose amplifier is near or past its peak; others are merely noisy."""
-        setup, point = self._setup, attempt.point
-        if not outliers.size or setup.beams is not None or (setup.adc_bits or 8) < 5:
-            return outliers[:0]
-        rise = (point.slope * point.gain.conj()).real.reshape(setup.antennas, -1)[outliers]
-        return outliers[rise.min(axis=1) < 0.1]
+    def _repair(self, attempt: Attempt, outliers: Array) -> bool:
+        """Look for other branches of the curve; return whether any antenna took one."""
+        if not 0 < outliers.size <= _MAX_UNFOLDED or self._least_rise(attempt).min() > 0.3:
+            return False
+        antennas, rows = unfold(self._setup, attempt, outliers)
+        if antennas.size:
+            attempt.replace_antennas(antennas, rows)
+        return bool(antennas.size)
+
+    def _least_rise(self, attempt: Attempt) -> Array:
+        """Return each antenna's least d|g|²/d|z|², which is negative past the curve's peak."""
+        rise = (attempt.point.slope * attempt.point.gain.conj()).real
+        return rise.reshape(self._setup.antennas, -1).min(axis=1)
 
     def _in_doubt(self, outcome: _Outcome) -> bool:
         attempt = outcome.attempt
-        if attempt.expansion < _HARD_COMPRESSION:
-            return False
+        if attempt.expansion < HARD_COMPRESSION:
+            # A fold can also spoil the start so badly that no compression is seen at all.
+            restless = outcome.outliers.size > 0 or not attempt.settled
+            return restless and outcome.structure * attempt.measured > 0.02
         return attempt.kept.mean() > _FEW_PATHS or not attempt.settled or outcome.structure > 0.3
 
     def _description_length(self, outcome: _Outcome) -> float:
@@ -160,26 +196,23 @@ class Gridless:
         dense = attempt.kept.sum() > _FEW_PATHS * setup.streams
 
         ratio = attempt.known.scale / frame.scale
-        z = (channel @ setup.pilots).ravel()
-        curve = LearnedCurve(attempt.theta, ratio)
         drive = attempt.known.drive[:: setup.length, None]
-        output = LearnedCurve(attempt.theta, 1.0, attempt.known.drive)(z)
-        rest = frame.y - ratio * setup.combine(output.reshape(setup.antennas, -1))
+        rest = float(np.vdot(attempt.residual, attempt.residual).real) / attempt.residual.size
         return Fit(
             channel * ratio,
             (attempt.adc or attempt).noise_var * ratio**2,
             error_var * ratio**2,
-            curve,
-            LearnedCurve(attempt.theta, ratio, drive) if self._tracker else None,
+            LearnedCurve(attempt.theta, ratio),
+            LearnedCurve(attempt.theta, ratio, drive),
             iterations=rounds,
             converged=attempt.settled,
             fitted=not (too_noisy or outcome.folded.size or self._is_foreign(outcome)),
             sparse=not dense or looks_sparse(setup, channel),
-            residual=float(np.vdot(rest, rest).real) / rest.size,
+            residual=None if attempt.adc else rest * ratio**2,
         )
 
     def _compile(self) -> None:
-        """Run a round on made-up samples, so that a stream's first frame finds the kernels ready."""
+        """Run a round on made-up samples, so that a stream's first frame finds kernels ready."""
         setup = self._setup
         y = complex_noise(np.random.default_rng(0), (setup.outputs, setup.length))
         frame, known = Observation(y, y, 1.0, 1.0, None), Knowledge(self._even_drive, 1.0)

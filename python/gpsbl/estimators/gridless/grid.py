@@ -101,7 +101,7 @@ def _twiddles(rows: int, cols: int) -> Array:
 
 
 def _chains(rows: int, cols: int) -> Array:
-    """Walk each sub-grid of every other direction like a snake, half by rows and half by columns."""
+    """Walk each sub-grid of every other direction like a snake, by rows or by columns in turn."""
     index = np.fft.fftshift(np.arange(rows * cols).reshape(rows, cols))
     walks = []
     for first_row, first_col in np.ndindex(min(rows, 2), min(cols, 2)):

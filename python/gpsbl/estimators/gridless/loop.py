@@ -1,17 +1,17 @@
 """The rounds of the gridless estimator on one frame.
 
-A round has three parts. The amplifier is fitted to the current channel. The residual, taken back
-through the amplifier, gives a noisy channel, as if the receiver were linear. The denoiser splits
-that into paths and diffuse power.
+A round has three parts. The residual, taken back through the amplifier, gives a noisy channel, as if
+the receiver were linear. The denoiser splits that into paths and diffuse power. The amplifier is
+fitted to the result.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpsbl._checks import Array
-from gpsbl.estimators.gridless import amplifier
+from gpsbl.estimators.gridless import amplifier, priors
 from gpsbl.estimators.gridless.antennas import AntennaSystems, Belief, Point, mean_field_step
 from gpsbl.estimators.gridless.denoiser import Denoised, Denoiser
 from gpsbl.estimators.gridless.kernels import samples
@@ -24,10 +24,16 @@ _FIRST_MARGIN = 0.01
 _MARGIN = 0.1
 # The rounds end when one changes the channel by less than this share of its predicted error.
 _SETTLED = 0.1
+# With a few paths and a gentle curve, a round leaves about a fiftieth of the error that it removes.
+_SETTLED_FEW_PATHS = 8.0
+_FEW_PATHS = 0.08
+_LAST_CHOICE = 5
 # A channel that uses this share of its degrees of freedom is solved antenna by antenna, up to a
 # size at which the Jacobians would take too much memory.
 _RICH = 0.4
 _MAX_JACOBIAN_ENTRIES = 1 << 22
+# An amplifier that takes this much off the signal's amplitude may have folded back.
+HARD_COMPRESSION = 1.3
 
 
 @dataclass(frozen=True)
@@ -39,7 +45,7 @@ class Knowledge:
         scale: The unit of the signal, in the caller's units.
         theta: The amplifier.
         evidence: What earlier frames said of it.
-        prior: Its prior precision, if that has been chosen.
+        prior: Its prior, if that has been chosen.
         noise_var: The noise level of earlier frames.
         expansion: The ratio of the channel to its least-squares estimate in earlier frames.
     """
@@ -47,10 +53,10 @@ class Knowledge:
     drive: Array
     scale: float
     theta: Array | None = None
-    evidence: amplifier.Evidence | None = None
+    evidence: priors.Evidence | None = None
     prior: Array | None = None
     noise_var: float | None = None
-    expansion: float = 1.0
+    expansion: complex = 1.0
 
 
 class Attempt:
@@ -61,7 +67,7 @@ class Attempt:
         error_var: Its posterior variance in each stream, without that of the common factor.
         kept: The share of each stream's degrees of freedom in use.
         theta: The amplifier, and `update` the step that led to it.
-        point: The model, and `residual` what it left of the frame, before the last denoising.
+        point: The model, and `residual` what it left of the frame, before the last step of θ.
         measured: The power of the residual outside the pilots' span.
         noise_var: The noise level in use.
         expansion: The product of the factors that undid the amplifier's compression.
@@ -83,36 +89,32 @@ class Attempt:
         self.given = None if frame.given_noise_var is None else frame.given_noise_var * ratio**2
         self.adc = Dequantizer(setup, frame, adc_step, known.scale) if setup.adc_bits else None
         self.theta = amplifier.LINEAR if known.theta is None else known.theta
-        self.rounds, self.settled, self.surprise, self.expansion = 0, False, 0.0, known.expansion
+        self.rounds, self.settled, self.surprise, self.expansion = (
+            0,
+            False,
+            0.0,
+            abs(known.expansion),
+        )
         self.denoised: Denoised | None = None
+        self._stiff_rounds = 0
 
-        noisy = self.channel = setup.spread(self.y @ setup.pseudo_inverse) * known.expansion
-        if known.theta is None or self.adc is not None:
-            self._measure(self.y)
-            margin = _FIRST_MARGIN * ratio**2 * setup.length / setup.streams
-            variance = (self.noise_var + margin) * setup.noise_gain
-        else:  # The amplifier is known, so most of the distortion can go before the first search.
-            self._linearize()
-            nothing = Belief(np.zeros(setup.streams), np.zeros_like(noisy))
-            offset, variance = mean_field_step(
-                setup, self.point, setup.spread(self.residual), self.noise_var, nothing
-            )
-            noisy, variance = noisy + offset, variance + _MARGIN * _power(offset)
-        self._denoise(noisy, variance, only_paths)
+        self._measure(self.y)
+        margin = _FIRST_MARGIN * ratio**2 * setup.length / setup.streams
+        least_squares = setup.spread(self.y @ setup.pseudo_inverse)
+        self._denoise(least_squares, (self.noise_var + margin) * setup.noise_gain, only_paths)
+        if known.theta is None:
+            self._fit_amplifier(stiff=True)
+        else:
+            self._rescale(known.expansion)
+            self._fit_scale()
 
     def round(self, only_paths: int | None = None) -> None:
         """Take one round. `only_paths` allows so many paths a stream, and only a cubic curve."""
         setup = self._setup
         self.rounds += 1
-        self._linearize(requantize=True)
-        rich = setup.beams is None and float(self.kept.sum()) > _RICH * setup.streams
-        rich &= self.point.z.size * setup.streams <= _MAX_JACOBIAN_ENTRIES
-
-        cold = self.rounds == 1 and self.known.theta is None
-        self._fit_amplifier(rich, stiff=cold or only_paths is not None)
-
+        self._stiff_rounds += only_paths is not None
         self._linearize()
-        if rich:
+        if self._is_rich():
             systems = AntennaSystems(setup.pilots, self.point, self.noise_var, self.belief)
             offset, variance = systems.step(self.residual, self.belief)
         else:
@@ -122,16 +124,30 @@ class Attempt:
         before, noisy = self.channel, self.channel + offset
         margin = _MARGIN * _power(setup.combine(noisy - self._noisy))
         self._denoise(noisy, variance + margin, only_paths)
-
-        self.settled = not cold and margin.sum() < 0.1 * variance.sum()
-        if self.adc is not None:
-            self.settled &= self.adc.settled
-            if setup.adc_bits == 1 and self.channel.any():
-                factor = 1 / math.sqrt(_power(self.channel).mean())
-                self._rescale(factor)
-                self.adc.rescale(factor)
+        if self.adc is not None and setup.adc_bits == 1 and self.channel.any():
+            factor = 1 / math.sqrt(_power(self.channel).mean())
+            self._rescale(factor)
+            self.adc.rescale(factor)
         change = self.channel - before
-        self.settled &= np.vdot(change, change).real < _SETTLED * len(change) * self.error_var.sum()
+        self._fit_amplifier(stiff=only_paths is not None)
+
+        error = float(self.error_var.sum())
+        easy = self.kept.sum() < _FEW_PATHS * setup.streams and self.expansion < HARD_COMPRESSION
+        easy &= self.adc is None and self.update.surprise < 10
+        limit, spare = (_SETTLED_FEW_PATHS, 0.25) if easy else (_SETTLED, 0.1)
+        self.settled = bool(
+            np.vdot(change, change).real < limit * len(change) * error
+            and margin.sum() < spare * variance.sum()
+            and self.update.surprise < 20
+            and abs(self.update.factor - 1) ** 2
+            < 0.2 * (error / setup.streams + self.update.factor_var)
+            and (self.adc is None or self.adc.settled)
+        )
+
+    def replace_drive(self, drive: Array) -> None:
+        """Take another drive for each antenna, and carry on from there."""
+        self.known = replace(self.known, drive=np.repeat(drive, self._setup.length))
+        self.settled = False
 
     def replace_antennas(self, antennas: Array, rows: Array) -> None:
         """Take other estimates for some antennas, and carry on from there."""
@@ -174,25 +190,45 @@ class Attempt:
         ) and 1 / tolerance < self.measured / earlier < tolerance:
             self.noise_var = earlier
 
-    def _fit_amplifier(self, rich: bool, stiff: bool) -> None:
+    def _is_rich(self) -> bool:
+        setup = self._setup
+        small = setup.antennas * setup.length * setup.streams <= _MAX_JACOBIAN_ENTRIES
+        return small and setup.beams is None and self.kept.sum() > _RICH * setup.streams
+
+    def _fit_scale(self) -> None:
+        """Take a Newton step in the channel's scale, since compression depends on its power."""
+        self._linearize(requantize=True)
+        outward = self.point.z * self.point.slope
+        force = np.vdot(outward, self._setup.spread(self.residual)).real
+        factor = 1 + min(max(force / (np.vdot(outward, outward).real + 1e-300), -0.3), 0.3)
+        self.expansion *= factor
+        self._rescale(factor)
+
+    def _fit_amplifier(self, stiff: bool) -> None:
+        self._linearize(requantize=True)
         setup, point, known = self._setup, self.point, self.known
         residual = setup.spread(self.residual).ravel()
         rows = samples.regressors(point.z, known.drive, point.gain, point.slope, residual)
         normal = amplifier.normal_equations(rows)
-        if rich:
+        pull = None
+        if self._is_rich():
             systems = AntennaSystems(setup.pilots, point, self.noise_var, self.belief)
             normal -= systems.absorbed(rows, self.belief)
+        elif self.adc is None:
+            pull = complex(np.vdot(self.channel, self.belief.pull))
         # Coarse codes show little of the curve, and signs none of its AM/AM part.
         bits = setup.adc_bits or 8
-        freedom = amplifier.SMOOTH if bits <= 4 else amplifier.ANY
-        freedom = amplifier.CUBIC if stiff or bits <= 2 else freedom
-        self.update = amplifier.update(
+        freedom = priors.SMOOTH if bits <= 4 else priors.ANY
+        freedom = priors.CUBIC if stiff or bits <= 2 else freedom
+        self.update: amplifier.Update = amplifier.update(
             self.theta,
             normal,
             self.noise_var,
-            (amplifier.NONE if bits == 1 else freedom, freedom),
+            (priors.NONE if bits == 1 else freedom, freedom),
             known.evidence,
-            known.prior,
+            # Two priors of nearly equal evidence could take turns for ever.
+            self.update.prior if self.rounds > _LAST_CHOICE + self._stiff_rounds else known.prior,
+            pull,
         )
         self.theta = self.update.theta
         self.surprise += self.update.surprise

@@ -12,7 +12,7 @@ import numpy as np
 
 from gpsbl._checks import Array
 from gpsbl.estimators._jit import kernel
-from gpsbl.estimators.gridless.kernels.algebra import factor, forward
+from gpsbl.estimators.gridless.kernels.algebra import dot, factor, forward
 
 TERMS = 12
 KNEE = 2.0
@@ -93,24 +93,28 @@ def regressors(z: Array, drive: Array, gain: Array, slope: Array, residual: Arra
 
 
 @kernel
-def best_prior(information: Array, score: Array, precisions: Array, log_odds: Array) -> int:
+def best_prior(information: Array, score: Array, roots: Array, ranks: Array, odds: Array) -> int:
     """Return the Gaussian prior with the most evidence, for the log likelihood sᵀθ − θᵀIθ/2.
 
-    `log_odds` holds each prior's own odds plus half the log determinant of its precision.
+    Prior i has the log odds `odds[i]`, and makes θ a sum of the first `ranks[i]` rows of
+    `roots[i]` with standard normal weights.
     """
-    size = score.size
-    lower, x = np.empty((size, size)), np.empty(size)
+    lower, x, pushed = np.empty((TERMS, TERMS)), np.empty(TERMS), np.empty((1, TERMS))
     chosen, best = 0, -math.inf
-    for prior in range(log_odds.size):
-        for i in range(size):
-            x[i] = score[i]
+    for prior in range(odds.size):
+        root, rank = roots[prior], ranks[prior]
+        for i in range(rank):
+            x[i] = 0.0
+            for k in range(TERMS):
+                pushed[0, k] = dot(information, k, root, i)
+                x[i] += root[i, k] * score[k]
             for j in range(i + 1):
-                lower[i, j] = information[i, j] + precisions[prior, i, j]
-        factor(lower, 0, size)
+                lower[i, j] = dot(pushed, 0, root, j) + (i == j)
+        factor(lower, 0, rank)
         volume = 1.0
-        for i in range(size):
+        for i in range(rank):
             volume *= lower[i, i]
-        evidence = log_odds[prior] + 0.5 * forward(lower, x, size) - math.log(volume)
+        evidence = odds[prior] + 0.5 * forward(lower, x, rank) - math.log(volume)
         if evidence > best:
             chosen, best = prior, evidence
     return chosen

@@ -1,0 +1,100 @@
+"""The GP priors on the amplifier's curve, and the choice among them by evidence.
+
+The gain is γ(p) = 1 + p·f(p). A constant f is the cubic amplifier; a squared-exponential GP adds
+the rest. The GP is held by its values at 12 pseudo-inputs, Chebyshev points in u = p/(p + 2), and
+is interpolated between them by the polynomial of `kernels.samples`. AM/AM and AM/PM, the real and
+the imaginary part of f, each take the candidate with the most evidence.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from gpsbl._checks import Array
+from gpsbl.estimators.gridless.kernels import samples
+from gpsbl.estimators.gridless.kernels.samples import KNEE, TERMS
+
+
+class Evidence(NamedTuple):
+    """The log likelihood scoreᵀ·x − xᵀ·information·x/2 of x = (Re θ, Im θ)."""
+
+    information: Array
+    score: Array
+
+
+class _Candidate(NamedTuple):
+    """f = cubic·N(0, 1) + deviation·w^onset·(1 − w)^fade·GP(w), with w = p/(p + knee).
+
+    A higher `onset` keeps the curve cubic for longer, and `fade` = 1 keeps γ bounded.
+    """
+
+    cubic: float
+    deviation: float = 0.0
+    length: float = 1.0
+    onset: int = 1
+    fade: int = 0
+    knee: float = KNEE
+
+
+_CUBIC = (_Candidate(0.0), _Candidate(0.1), _Candidate(0.02))
+_SMOOTH = (
+    *(_Candidate(0.1, deviation, knee=8.0) for deviation in (0.02, 0.1, 0.4)),
+    _Candidate(0.3, 0.3, knee=3.0),
+    _Candidate(0.0, 0.3, 0.5, fade=1),
+)
+_SHARP = tuple(
+    _Candidate(cubic, *shape, fade=1)
+    for cubic in (0.0, 0.1)
+    for shape in ((0.5, 0.25, 1), (1.0, 0.25, 2), (1.0, 0.12, 2), (0.3, 0.12, 1), (0.3, 0.25, 0))
+)
+# How many of the candidates, from the stiffest on, a fit may choose from.
+NONE, CUBIC, SMOOTH, ANY = 1, len(_CUBIC), len(_CUBIC + _SMOOTH), len(_CUBIC + _SMOOTH + _SHARP)
+# The log evidence that the cubic term, and the GP, must earn before they are switched on.
+_PRICE_OF_CUBIC, _PRICE_OF_GP = 1.5, 3.0
+
+
+def basis(power: Array) -> Array:
+    """Return ∂γ/∂θ at each power, of shape (powers, TERMS)."""
+    u = power / (power + KNEE)
+    return np.column_stack([power, u[:, None] * np.vander(2 * u - 1, TERMS - 1, increasing=True)])
+
+
+@cache
+def candidates() -> tuple[Array, Array, Array]:
+    """Return the roots and ranks that `samples.best_prior` takes, and the odds for each part."""
+    u = 0.5 - 0.5 * np.cos(np.pi * (np.arange(TERMS) + 0.5) / TERMS)
+    power = KNEE * u / (1 - u)
+    to_terms = np.linalg.inv(basis(power) / power[:, None])
+    roots, ranks, odds = [], [], []
+    for one in _CUBIC + _SMOOTH + _SHARP:
+        w = power / (power + one.knee)
+        envelope = one.deviation * w**one.onset * (1 - w) ** one.fade
+        kernel = np.exp(-0.5 * (np.subtract.outer(w, w) / one.length) ** 2)
+        values, vectors = np.linalg.eigh(one.cubic**2 + np.outer(envelope, envelope) * kernel)
+        values = np.where(values > 1e-10, values, 0)
+        roots.append((to_terms @ (vectors * np.sqrt(values))).T[::-1])
+        ranks.append(np.count_nonzero(values))
+        price = _PRICE_OF_CUBIC * (one.cubic > 0) + _PRICE_OF_GP * (one.deviation > 0)
+        # Limiters are flat at first, but AM/PM grows from the start. To assume otherwise would
+        # turn the whole channel.
+        odds.append([-price, -np.inf if one.deviation and not one.cubic else -price])
+    return np.array(roots), np.array(ranks), np.array(odds).T.copy()
+
+
+def choose_prior(evidence: Evidence, now: Array, freedom: tuple[int, int]) -> Array:
+    """Return the prior of (Re θ, Im θ) with the most evidence, as rows R of covariance RᵀR.
+
+    `freedom` limits the choice for AM/AM and for AM/PM: NONE, CUBIC, SMOOTH or ANY. Each part is
+    chosen with the other held where it is `now`.
+    """
+    roots, ranks, odds = candidates()
+    prior, used = np.zeros((2 * TERMS, 2 * TERMS)), 0
+    slope = evidence.score - evidence.information @ now
+    for index, part in enumerate((slice(TERMS), slice(TERMS, None))):
+        information = np.ascontiguousarray(evidence.information[part, part])
+        score = slope[part] + information @ now[part]
+        best = samples.best_prior(information, score, roots, ranks, odds[index, : freedom[index]])
+        prior[used : used + TERMS, part] = roots[best]
+        used += ranks[best]
+    return prior[: max(used, 1)]
