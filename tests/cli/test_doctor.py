@@ -44,7 +44,11 @@ def test_fix_replaces_a_dead_link_and_shows_companion_the_blocks(gpsbl, tmp_path
     assert {link.resolve() for link in links.iterdir()} == set(block_folder().glob("*.yml"))
 
 
-def test_companion_without_a_screen_says_so():
-    result = CliRunner().invoke(main, ["companion"], env={"DISPLAY": "", "WAYLAND_DISPLAY": ""})
+@pytest.mark.parametrize(
+    ("files", "message"), [([], "DISPLAY is not set"), (["absent.grc"], "does not exist")]
+)
+def test_companion_says_why_it_cannot_start(files, message):
+    no_screen = {"DISPLAY": "", "WAYLAND_DISPLAY": ""}
+    result = CliRunner().invoke(main, ["companion", *files], env=no_screen)
     assert result.exit_code == 2
-    assert "DISPLAY is not set" in result.output
+    assert message in result.output

@@ -6,6 +6,7 @@ import sys
 import click
 
 from gpsbl.cli._install import become
+from gpsbl.io.files import existing_file
 
 
 @click.command("companion", context_settings={"ignore_unknown_options": True})
@@ -15,6 +16,10 @@ def command(arguments: tuple[str, ...]) -> None:
 
     ARGUMENTS, such as flowgraphs to open, go to gnuradio-companion.
     """
+    # Companion would open an empty page without a word.
+    for name in arguments:
+        if name.endswith(".grc"):
+            existing_file(name, "flowgraph")
     if sys.platform == "linux" and not (os.getenv("DISPLAY") or os.getenv("WAYLAND_DISPLAY")):
         raise OSError("Companion needs a screen, but DISPLAY is not set; over ssh, use `ssh -X`")
     become("gnuradio-companion", arguments)

@@ -86,7 +86,10 @@ def sweep_figure(sweep: Sweep, results: Sequence[Result]) -> Figure:
         band = [r.low for r in points], [r.high for r in points]
         axes.fill_between(x, *band, color=colour, alpha=0.12, linewidth=0 if len(x) > 1 else 4)
     low, high = axes.get_ylim()
-    if 3 < high / low < 50:
+    if high / low < 5:
+        axes.set_yscale("linear")
+        axes.set_ylim(low, high)
+    elif high / low < 50:
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter(NullFormatter())
