@@ -18,6 +18,7 @@ class Denoised(NamedTuple):
         scattered: The part of it that is not in paths.
         kept: Each stream's posterior variance over its noise variance, which is also the share of
             the degrees of freedom that it uses.
+        faint: Each stream's number of paths just above the threshold, per natural-log unit.
         directions: (S, max_paths, 2), for the next round to start from.
         counts: The number of paths in each stream.
     """
@@ -25,6 +26,7 @@ class Denoised(NamedTuple):
     channel: Array
     scattered: Array
     kept: Array
+    faint: Array
     directions: Array
     counts: Array
 
@@ -58,10 +60,10 @@ class Denoiser:
         grid = self._grid
         if only_paths is not None:
             grid = grid._replace(max_paths=min(only_paths, grid.max_paths))
-        channel, scattered, kept = search.denoise(
+        channel, scattered, kept, faint = search.denoise(
             grid, np.ascontiguousarray(noisy.T), noise_var, directions, counts, bool(only_paths)
         )
-        return Denoised(channel.T, scattered.T, kept, directions, counts)
+        return Denoised(channel.T, scattered.T, kept, faint, directions, counts)
 
     def _in_own_transform(self, noisy: Array, noise_var: Array) -> Denoised:
         setup = self._setup
@@ -72,4 +74,5 @@ class Denoiser:
         for s in range(len(power)):
             diffuse.shrink(power[s], chain, no_rays, False, 1.0, gain[s], error[s])
         channel = setup.geometry.forward(beams * gain.T)
-        return Denoised(channel, channel, error.mean(axis=1), np.empty(0), np.empty(0))
+        none = np.zeros(len(power))
+        return Denoised(channel, channel, error.mean(axis=1), none, none, none)

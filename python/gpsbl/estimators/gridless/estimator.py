@@ -24,6 +24,9 @@ _PATHS_FIRST = ((3, 3, 4, 6, 8, 12), (1, 1, 2, 2, 3, 3, 4, 4, 5, 6, 8), (32,) * 
 _FEW_PATHS = 0.2
 _MAX_UNFOLDED = 16
 _MAX_REPAIRS = 2
+# A faint path is often noise or several rays in one, which the posterior does not know. On
+# simulated clusters of rays, each adds about this many degrees of freedom to the error.
+_COST_OF_FAINT = 3.0
 
 
 class _Outcome(NamedTuple):
@@ -187,7 +190,9 @@ class Gridless:
         assert attempt.denoised is not None
         channel = attempt.channel
         power = np.add.reduce((channel * channel.conj()).real) / len(channel)
-        error_var = attempt.error_var + min(attempt.update.factor_var, 1.0) * power
+        crowding = _COST_OF_FAINT * attempt.denoised.faint / (setup.outputs * attempt.kept)
+        error_var = attempt.error_var * (1 + crowding)
+        error_var += min(attempt.update.factor_var, 1.0) * power
         # Whatever has structure outside the pilots' span has about as much inside it.
         error_var += outcome.structure * attempt.measured
         if setup.beams is not None:

@@ -1,7 +1,7 @@
 """The rounds of the gridless estimator on one frame.
 
-A round has three parts. The residual, taken back through the amplifier, gives a noisy channel, as if
-the receiver were linear. The denoiser splits that into paths and diffuse power. The amplifier is
+A round has three parts. The residual, taken back through the amplifier, gives a noisy channel, as
+if the receiver were linear. The denoiser splits that into paths and diffuse power. The amplifier is
 fitted to the result.
 """
 

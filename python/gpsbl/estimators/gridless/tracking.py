@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gpsbl.estimators.gridless.priors import Evidence
 from gpsbl.estimators.gridless.deviations import Deviations
 from gpsbl.estimators.gridless.loop import Attempt, Knowledge
+from gpsbl.estimators.gridless.priors import Evidence
 from gpsbl.estimators.setup import Setup
 
 # The weight that the past keeps at each frame: about 10 frames for the common curve and the noise,

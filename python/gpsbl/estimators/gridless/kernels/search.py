@@ -16,7 +16,7 @@ _LOOKAHEAD = 4
 _PLAIN_SHARE = 0.12
 # Rays grow more numerous as they grow weaker: so many hide below the threshold, per natural-log
 # unit of energy, for each one found just above it.
-_HIDDEN_PER_FAINT = 3.0
+_HIDDEN_PER_FAINT = 3.5
 # Rays keep within about this fraction of all directions of a stronger one, or within a beam.
 _CLUSTERS_ACROSS = 40
 
@@ -24,8 +24,8 @@ _CLUSTERS_ACROSS = 40
 @kernel
 def denoise(
     grid: Grid, noisy: Array, noise_var: Array, directions: Array, counts: Array, only_paths: bool
-) -> tuple[Array, Array, Array]:
-    """Return the channel (S, M), its diffuse part, and each stream's error over its noise's.
+) -> tuple[Array, Array, Array, Array]:
+    """Return the fields `channel`, `scattered`, `kept` and `faint` of `Denoised`, streams first.
 
     `directions` (S, max_paths, 2) and `counts` (S,) hold the paths from the round before, and are
     brought up to date.
@@ -55,15 +55,16 @@ def denoise(
         pooled += faint[s] / streams
     for s in range(streams):
         path_share = kept[s] = counts[s] * (1 + 0.5 * len(grid.offsets)) / grid.outputs
+        # A lone faint path among the users is chance; several speak of many more.
+        faint[s] = (0.3 * faint[s] + 0.7 * pooled) * pooled / (pooled + 0.2)
         if only_paths:
             continue
-        rate = _HIDDEN_PER_FAINT * (0.3 * faint[s] + 0.7 * pooled)
-        rays = _hidden_rays(grid, directions[s], counts[s], rate)
+        rays = _hidden_rays(grid, directions[s], counts[s], _HIDDEN_PER_FAINT * faint[s])
         diffuse_share = _shrink_rest(grid, spectra[s], powers[s], rays, scattered[s])
         kept[s] = path_share + diffuse_share * (1 - path_share)
         for m in range(antennas):
             channel[s, m] += scattered[s, m]
-    return channel, scattered, kept
+    return channel, scattered, kept, faint
 
 
 @kernel
