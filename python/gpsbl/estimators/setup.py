@@ -67,6 +67,7 @@ class Setup:
         coherence = np.abs(self.gram) / np.sqrt(np.outer(self.row_energy, self.row_energy))
         self.orthogonal = bool(np.abs(coherence - np.eye(self.streams)).max() < 1e-5)
         self.pseudo_inverse = np.linalg.pinv(self.pilots)
+        self._span = np.ascontiguousarray(np.linalg.qr(self.pilots_adjoint)[0])
         self.geometry = Geometry(array, antennas)
         self.antennas = self.outputs = self.geometry.antennas
         self.adc_bits = None if adc_bits is None else check.integer("adc_bits", adc_bits, 1, 8)
@@ -113,13 +114,16 @@ class Setup:
 
     def noise_guess(self, y: Array) -> float:
         """Return the noise and distortion power that a linear fit leaves in whitened y."""
-        linear = y @ self.pseudo_inverse
         if self.length > self.streams:
-            rest = y - linear @ self.pilots
-            return float(np.vdot(rest, rest).real) / (len(y) * (self.length - self.streams))
+            inside = y @ self._span
+            energy = max(np.vdot(y, y).real - np.vdot(inside, inside).real, 0)
+            return float(energy) / (len(y) * (self.length - self.streams))
         # Square pilots leave no residual, so look between the paths: the lower quartile of an
         # exponential variable is ln(4/3) times its mean.
-        power = np.abs(self.geometry.adjoint(self.spread(linear))) ** 2 / self.noise_gain
+        power = (
+            np.abs(self.geometry.adjoint(self.spread(y @ self.pseudo_inverse))) ** 2
+            / self.noise_gain
+        )
         seen = self.beam_coverage[:, 0] >= 0.5 * self.beam_coverage.max()
         return float(np.quantile(power[seen] / self.beam_coverage[seen], 0.25)) / math.log(4 / 3)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpsbl._checks import Array
-from gpsbl.estimators.gridless.kernels import samples
+from gpsbl.estimators.gridless.kernels import curve, samples
 from gpsbl.estimators.gridless.kernels.samples import KNEE, TERMS
 from gpsbl.estimators.gridless.priors import Evidence, basis, choose_prior
 
@@ -46,19 +46,6 @@ class Update(NamedTuple):
     surprise: float
 
 
-# Where the real and imaginary rows of `samples.regressors` go among (Re θ, Im θ, scale, phase, y).
-_REAL = np.r_[:TERMS, 2 * TERMS : 2 * TERMS + 3]
-_IMAG = np.r_[TERMS : 2 * TERMS + 3]
-SPLIT = np.zeros((2, 2 * TERMS + 3, TERMS + 6))
-SPLIT[0, _REAL, np.r_[: TERMS + 3]] = SPLIT[1, _IMAG, np.r_[:TERMS, TERMS + 3 : TERMS + 6]] = 1
-
-
-def normal_equations(rows: Array) -> Array:
-    """Return the Gram matrix of ∂g/∂(Re θ, Im θ, scale, phase) and the residual."""
-    gram = rows @ rows.T
-    return SPLIT[0] @ gram @ SPLIT[0].T + SPLIT[1] @ gram @ SPLIT[1].T
-
-
 def update(
     theta: Array,
     normal: Array,
@@ -71,37 +58,30 @@ def update(
     """Take a Gauss–Newton step in θ, with the channel's common scale and phase left free.
 
     Leaving them free matters twice. They trade against the curve, which would otherwise creep;
-    and a shrunken channel would otherwise be made up for by an ever steeper curve. Without a
-    `prior`, the one with the most evidence is taken. Given `pull`, the channel prior's gradient
-    along scale and phase, those two also take their own Newton step.
+    and a shrunken channel would otherwise be made up for by an ever steeper curve.
+
+    Args:
+        theta: The curve at which `normal` was formed.
+        normal: As from `samples.normal_equations`.
+        noise_var: The residual's variance.
+        freedom: As for `choose_prior`.
+        remembered: The evidence of earlier frames.
+        prior: The prior to use; None takes the one with the most evidence.
+        pull: The gradient of the channel's prior along scale and phase. If it is given, those two
+            also take a Newton step of their own.
     """
-    size = 2 * TERMS
-    normal = normal * (2 / noise_var)
-    (a, b), (_, d) = normal[size:-1, size:-1]
-    free_var = np.array([[d, -b], [-b, a]]) / (
-        max(a * d - b * b, 0) + 1e-12 * (a + d) ** 2 + 1e-300
-    )
-    follow = free_var @ normal[size:-1, :size]
-    reduced = normal[:size] - follow.T @ normal[size:-1]
     now = np.concatenate([theta.real, theta.imag])
-    information = reduced[:, :size]
-    total = frame = Evidence(information, reduced[:, -1] + information @ now)
+    information, slope, follow, own = curve.free_the_gauge(normal, noise_var, pull or 0j)
+    total = frame = Evidence(information, slope + information @ now)
     if remembered is not None:
         total = Evidence(information + remembered.information, frame.score + remembered.score)
     if prior is None:
         prior = choose_prior(total, now, freedom)
-    system = prior @ total.information @ prior.T + np.eye(len(prior))
-    solved = prior.T @ np.linalg.solve(system, prior @ np.vstack([total.score, follow]).T)
-    new = solved[:, 0]
+    new, factor_var = curve.posterior(*total, prior, follow)
     step = new - now
-    scale, phase = -follow @ step
-    if pull is not None:
-        own = free_var @ (normal[size:-1, -1] + np.array([2 * pull.real, 2 * pull.imag]))
-        scale, phase = scale + own[0], phase + own[1]
-    factor_var = float(np.sum(follow.T * solved[:, 1:]))
-    surprise = float(step @ reduced[:, -1])
-    theta, factor = _regauge(theta, new[:TERMS] + 1j * new[TERMS:], complex(scale, phase))
-    return Update(theta, factor, factor_var, frame, prior, surprise)
+    change = (0 if pull is None else own) - complex(*(follow @ step))
+    theta, factor = _regauge(theta, new[:TERMS] + 1j * new[TERMS:], change)
+    return Update(theta, factor, factor_var, frame, prior, float(step @ slope))
 
 
 _U = np.linspace(0.02, 0.9, 45)

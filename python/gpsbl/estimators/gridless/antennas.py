@@ -9,9 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gpsbl._checks import Array
-from gpsbl.estimators.gridless.amplifier import SPLIT
 from gpsbl.estimators.gridless.kernels import samples
+from gpsbl.estimators.gridless.kernels.samples import TERMS
 from gpsbl.estimators.setup import Setup
+
+# Where the real and the imaginary rows of `samples.regressors` go in the normal equations.
+SPLIT = np.zeros((2, 2 * TERMS + 3, TERMS + 6))
+SPLIT[0, np.r_[:TERMS, 2 * TERMS : 2 * TERMS + 3], np.r_[: TERMS + 3]] = 1
+SPLIT[1, np.r_[TERMS : 2 * TERMS + 3], np.r_[:TERMS, TERMS + 3 : TERMS + 6]] = 1
 
 
 class Point(NamedTuple):

@@ -89,12 +89,8 @@ class Attempt:
         self.given = None if frame.given_noise_var is None else frame.given_noise_var * ratio**2
         self.adc = Dequantizer(setup, frame, adc_step, known.scale) if setup.adc_bits else None
         self.theta = amplifier.LINEAR if known.theta is None else known.theta
-        self.rounds, self.settled, self.surprise, self.expansion = (
-            0,
-            False,
-            0.0,
-            abs(known.expansion),
-        )
+        self.rounds, self.settled = 0, False
+        self.surprise, self.expansion = 0.0, abs(known.expansion)
         self.denoised: Denoised | None = None
         self._stiff_rounds = 0
 
@@ -114,6 +110,7 @@ class Attempt:
         self.rounds += 1
         self._stiff_rounds += only_paths is not None
         self._linearize()
+        self._measure(self.residual)
         if self._is_rich():
             systems = AntennaSystems(setup.pilots, self.point, self.noise_var, self.belief)
             offset, variance = systems.step(self.residual, self.belief)
@@ -165,7 +162,6 @@ class Attempt:
             self.adc.update(output, power_gain * (self.error_var @ setup.row_energy) / setup.length)
             self.y = self.adc.y
         self.residual = self.y - setup.combine(output)
-        self._measure(self.residual)
 
     def _measure(self, residual: Array) -> None:
         """Use a level that is given or remembered, unless the residual plainly says otherwise."""
@@ -180,14 +176,12 @@ class Attempt:
         else:  # Square pilots: only the dimensions that the denoiser left unused show noise.
             unused = max(1 - float(self.kept.mean()), 0.05)
             self.measured = self.given or max(float(_power(residual).mean()) / unused, NOISE_FLOOR)
-        self.noise_var = self.measured
+        self.noise_var, earlier = self.measured, self.known.noise_var
         tolerance = 1 + setup.noise_tolerance
         if self.given is not None:
             if self.measured < tolerance * self.given:
                 self.noise_var = self.given
-        elif (
-            earlier := self.known.noise_var
-        ) and 1 / tolerance < self.measured / earlier < tolerance:
+        elif earlier and 1 / tolerance < self.measured / earlier < tolerance:
             self.noise_var = earlier
 
     def _is_rich(self) -> bool:
@@ -206,14 +200,15 @@ class Attempt:
 
     def _fit_amplifier(self, stiff: bool) -> None:
         self._linearize(requantize=True)
+        self._measure(self.residual)
         setup, point, known = self._setup, self.point, self.known
         residual = setup.spread(self.residual).ravel()
-        rows = samples.regressors(point.z, known.drive, point.gain, point.slope, residual)
-        normal = amplifier.normal_equations(rows)
+        at = point.z, known.drive, point.gain, point.slope, residual
+        normal = samples.normal_equations(*at)
         pull = None
         if self._is_rich():
             systems = AntennaSystems(setup.pilots, point, self.noise_var, self.belief)
-            normal -= systems.absorbed(rows, self.belief)
+            normal -= systems.absorbed(samples.regressors(*at), self.belief)
         elif self.adc is None:
             pull = complex(np.vdot(self.channel, self.belief.pull))
         # Coarse codes show little of the curve, and signs none of its AM/AM part.
@@ -253,4 +248,4 @@ class Attempt:
 
 def _power(values: Array) -> Array:
     """Return the mean power along the first axis."""
-    return np.add.reduce((values * values.conj()).real) / len(values)
+    return np.add.reduce((values * values.conj()).real) * (1 / len(values))

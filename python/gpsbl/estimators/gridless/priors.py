@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpsbl._checks import Array
-from gpsbl.estimators.gridless.kernels import samples
+from gpsbl.estimators.gridless.kernels import curve
 from gpsbl.estimators.gridless.kernels.samples import KNEE, TERMS
 
 
@@ -62,7 +62,7 @@ def basis(power: Array) -> Array:
 
 @cache
 def candidates() -> tuple[Array, Array, Array]:
-    """Return the roots and ranks that `samples.best_prior` takes, and the odds for each part."""
+    """Return the roots and ranks that `curve.best_prior` takes, and the odds for each part."""
     u = 0.5 - 0.5 * np.cos(np.pi * (np.arange(TERMS) + 0.5) / TERMS)
     power = KNEE * u / (1 - u)
     to_terms = np.linalg.inv(basis(power) / power[:, None])
@@ -94,7 +94,7 @@ def choose_prior(evidence: Evidence, now: Array, freedom: tuple[int, int]) -> Ar
     for index, part in enumerate((slice(TERMS), slice(TERMS, None))):
         information = np.ascontiguousarray(evidence.information[part, part])
         score = slope[part] + information @ now[part]
-        best = samples.best_prior(information, score, roots, ranks, odds[index, : freedom[index]])
+        best = curve.best_prior(information, score, roots, ranks, odds[index, : freedom[index]])
         prior[used : used + TERMS, part] = roots[best]
         used += ranks[best]
     return prior[: max(used, 1)]

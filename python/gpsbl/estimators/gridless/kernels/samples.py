@@ -12,10 +12,11 @@ import numpy as np
 
 from gpsbl._checks import Array
 from gpsbl.estimators._jit import kernel
-from gpsbl.estimators.gridless.kernels.algebra import dot, factor, forward
+from gpsbl.estimators.gridless.kernels.algebra import dot
 
 TERMS = 12
 KNEE = 2.0
+_CHUNK = 192  # samples whose regressors fit in the first-level cache
 # Samples where the curve is steeper than this count for less. They lie far into a fold, where a
 # small error in z makes a large one in g, and at full weight a few of them derail the steps.
 STEEPEST = 1.5
@@ -93,28 +94,35 @@ def regressors(z: Array, drive: Array, gain: Array, slope: Array, residual: Arra
 
 
 @kernel
-def best_prior(information: Array, score: Array, roots: Array, ranks: Array, odds: Array) -> int:
-    """Return the Gaussian prior with the most evidence, for the log likelihood sᵀθ − θᵀIθ/2.
-
-    Prior i has the log odds `odds[i]`, and makes θ a sum of the first `ranks[i]` rows of
-    `roots[i]` with standard normal weights.
-    """
-    lower, x, pushed = np.empty((TERMS, TERMS)), np.empty(TERMS), np.empty((1, TERMS))
-    chosen, best = 0, -math.inf
-    for prior in range(odds.size):
-        root, rank = roots[prior], ranks[prior]
-        for i in range(rank):
-            x[i] = 0.0
+def normal_equations(z: Array, drive: Array, gain: Array, slope: Array, residual: Array) -> Array:
+    """Return the real Gram matrix of ∂g/∂(Re θ, Im θ, scale, phase) and the residual."""
+    size = 2 * TERMS
+    gram = np.zeros((size + 3, size + 3))
+    for start in range(0, z.size, _CHUNK):
+        part = slice(start, start + _CHUNK)
+        rows = regressors(z[part], drive[part], gain[part], slope[part], residual[part])
+        for k in range(TERMS):
+            gram[k, 0] += dot(rows, k, rows, 0)
+            if k:  # Among the powers of 2u − 1, a product depends only on the sum of the indices.
+                gram[k, 1] += dot(rows, k, rows, 1)
+            if k > 1:
+                gram[TERMS - 1, k] += dot(rows, k, rows, TERMS - 1)
+        for i in range(3):
+            real, imag = TERMS + i, TERMS + 3 + i
             for k in range(TERMS):
-                pushed[0, k] = dot(information, k, root, i)
-                x[i] += root[i, k] * score[k]
+                gram[size + i, k] += dot(rows, real, rows, k)
+                gram[size + i, TERMS + k] += dot(rows, imag, rows, k)
             for j in range(i + 1):
-                lower[i, j] = dot(pushed, 0, root, j) + (i == j)
-        factor(lower, 0, rank)
-        volume = 1.0
-        for i in range(rank):
-            volume *= lower[i, i]
-        evidence = odds[prior] + 0.5 * forward(lower, x, rank) - math.log(volume)
-        if evidence > best:
-            chosen, best = prior, evidence
-    return chosen
+                gram[size + i, size + j] += dot(rows, real, rows, TERMS + j)
+                gram[size + i, size + j] += dot(rows, imag, rows, TERMS + 3 + j)
+    for i in range(size + 3):
+        for j in range(i + 1):
+            if 1 < j <= i < TERMS:
+                total = i + j
+                gram[i, j] = (
+                    gram[total - 1, 1] if total <= TERMS else gram[TERMS - 1, total - TERMS + 1]
+                )
+            elif TERMS <= j <= i < size:
+                gram[i, j] = gram[i - TERMS, j - TERMS]
+            gram[j, i] = gram[i, j]
+    return gram
