@@ -1,0 +1,107 @@
+import json
+import os
+import subprocess
+import sys
+from shutil import which
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from matplotlib.image import imread
+
+from gpsbl.cli import main
+
+# Works the controls, waits until frames made after each change fill the plots, and reads them.
+DRIVER = """
+import json
+from gnuradio.gpsbl._dashboard import open_dashboard
+from gpsbl import Scenario
+
+window = open_dashboard(Scenario(snr_db=20), ("ls", "gridless"), "gridless", "ls", 256)
+bench, readings = window.bench, []
+
+def script():
+    for change in (
+        lambda: None,
+        lambda: window.menus["method"].setCurrentText("ls"),
+        lambda: (window.alpha.setValue(0), window.snr.setValue(30)),
+    ):
+        change()
+        settled = bench.uplink.lna.nitems_written(0) + 8
+        while bench.recent.count < settled:
+            yield False
+        window.draw()
+        lines = window.lines.items()
+        readings.append({" ".join(k): [a.tolist() for a in v.getData()] for k, v in lines})
+    yield True
+
+steps = script()
+window.run(lambda: next(steps, True))
+print("readings", json.dumps(readings))
+"""
+
+
+def on_screen(*arguments):
+    if not which("xvfb-run"):
+        pytest.skip("needs xvfb-run")
+    command = ["xvfb-run", "-a", "-s", "-screen 0 1600x1000x24", sys.executable, *arguments]
+    environment = os.environ | {"QT_QPA_PLATFORM": "xcb"}
+    return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=280)
+
+
+def test_the_plots_show_the_estimates_and_follow_the_controls():
+    done = on_screen("-c", DRIVER)
+    assert done.returncode == 0, done.stderr
+    start, both_ls, linear = (
+        {trace: np.array(points) for trace, points in reading.items()}
+        for reading in json.loads(done.stdout.partition("readings")[2])
+    )
+
+    def scatter(points):
+        levels = points * np.sqrt(170)
+        return np.std(levels - (2 * np.floor(levels / 2) + 1))
+
+    r = start["am true"][0, :60]
+    np.testing.assert_allclose(start["am true"][1, :60], r - r**3 / 3 / 10**0.7, atol=1e-3)
+    np.testing.assert_allclose(start["am method"][1, :60], start["am true"][1, :60], atol=0.03)
+    assert np.abs(start["pm method"][1, :60]).max() < 2
+    peak = start["spectrum true"][1].argmax()
+    assert start["spectrum method"][1, peak] == pytest.approx(
+        start["spectrum true"][1, peak], abs=0.3
+    )
+    assert start["nmse method"][1, -1] < start["nmse reference"][1, -1] - 10
+    assert scatter(start["symbols method"]) < 0.5 * scatter(start["symbols reference"])
+
+    assert both_ls["nmse method"][1, -1] == both_ls["nmse reference"][1, -1]
+    np.testing.assert_allclose(linear["am true"][1], linear["am true"][0], atol=1e-5)
+    assert linear["nmse reference"][1, -1] == pytest.approx(-30 - 10 * np.log10(19), abs=3)
+
+
+def test_the_command_opens_the_window_and_saves_it(tmp_path):
+    picture = tmp_path / "window.png"
+    done = on_screen("-m", "gpsbl", "dashboard", "--frames", "12", "--screenshot", picture)
+    assert done.returncode == 0, done.stderr
+    assert "Traceback" not in done.stderr
+    assert "gridless, detection through its amplifier curve: NMSE -" in done.stdout
+    method_colour = np.abs(imread(picture)[..., :3] * 255 - (0x00, 0x9E, 0x73)).max(axis=-1) < 30
+    assert method_colour.sum() > 2000
+
+
+def test_an_error_in_a_block_closes_the_window():
+    breaking = DRIVER.replace(
+        "lambda: None", "lambda: setattr(bench.uplink.noise, 'noise_var', -1)"
+    )
+    done = on_screen("-c", breaking)
+    assert done.returncode == 1
+    assert "ValueError: math domain error" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [([], "no display"), (["--method", "nml"], "Choose from"), (["--screenshot", "a.txt"], ".png")],
+)
+def test_bad_input_exits_with_2(arguments, message):
+    screens = dict.fromkeys(("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"))
+    result = CliRunner(env=screens).invoke(main, ["dashboard", *arguments])
+    assert result.exit_code == 2
+    assert message in result.output
