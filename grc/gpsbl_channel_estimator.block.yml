@@ -248,7 +248,7 @@ documentation: |-
       Method: Gridless needs no tuning. The SBL methods are the paper's, and the rest are baselines. Type a variable's name to change it while running.
       Noise variance: of one complex sample. None learns it.
       Track: carries the amplifier and the noise level from frame to frame, and learns each antenna's own curve.
-      Workers: threads that estimate frames at once. The order is kept.
+      Workers: above 1, that many processes share the frames. The order is kept.
       Covariance: what the LMMSE methods assume of a user's channel: that of a MIMO Channel model, of the rows of a Channel file, or an M x M Covariance matrix. All but the last are for channels of unit power.
       Cubic coefficient: the a in g(z) = z - a |z|^2 z that Bussgang LMMSE assumes; the LNA's alpha over its back-off.
       Taps: delay taps per user. K times taps must not exceed N.

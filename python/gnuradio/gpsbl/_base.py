@@ -150,4 +150,9 @@ class GeneralBlock(Block, gr.basic_block):
 def buffer_items(item_size: int) -> int:
     """Return a buffer length that fills whole pages, which GNU Radio warns of having to find."""
     whole_pages = mmap.PAGESIZE // math.gcd(mmap.PAGESIZE, item_size)
-    return max(whole_pages, min(BUFFER_FRAMES, BUFFER_BYTES // item_size))
+    return max(whole_pages, frames_at_once(item_size))
+
+
+def frames_at_once(item_size: int) -> int:
+    """Return how many items of this many bytes are worth buffering."""
+    return min(BUFFER_FRAMES, max(1, BUFFER_BYTES // item_size))

@@ -1,64 +1,105 @@
-"""A queue of frames that threads work on, whose results come back in order."""
+"""Hands batches of frames to workers, and their results back in order."""
 
-import contextlib
+import math
+import queue
+import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
 
-# Frames in the queue, beyond those that keep the threads busy.
-BACKLOG = 16
-# How long results are gathered, so that the cost of a work() call is shared among them.
-GATHER_SECONDS = 0.02
+import numpy as np
+
+from gnuradio.gpsbl._estimation import Estimation, Result
+from gnuradio.gpsbl._worker_process import WorkerProcess
+from gpsbl._checks import Array
+
+# A batch shares the cost of a message and of a work() call, and is over soon enough to stop.
+BATCH_SECONDS = 0.02
+MAX_BATCH = 16
+
+Worker = Callable[[Estimation, Array, bool], list[Result | Exception]]
 
 
-class OrderedWorkers:
-    """Runs `job(item)` for each item on a pool of threads."""
+class Workers:
+    """One worker is a thread; several are processes, each served by a thread.
 
-    def __init__(self, job: Callable[[Any], Any], threads: int) -> None:
-        self._job = job
-        self._threads = threads
-        self._reserve = 2 * threads
-        self._queue: deque[Future[Any]] = deque()
+    Args:
+        count: How many.
+        estimation: What they get ready for, so that the stream does not wait for them.
+    """
 
-    def __len__(self) -> int:
-        return len(self._queue)
+    def __init__(self, count: int, estimation: Estimation) -> None:
+        self._count = count
+        self._processes: list[WorkerProcess] = []
+        self._batches: deque[Future[list[Result | Exception]]] = deque()
+        self._finished: deque[Result | Exception] = deque()
+        self._batch_size = 1
+        self._prepare(estimation)
+
+    def _prepare(self, estimation: Estimation) -> None:
+        if self._count > 1 and not self._processes:
+            self._processes = [WorkerProcess() for _ in range(self._count)]
+            with ThreadPoolExecutor(self._count) as pool:
+                list(
+                    pool.map(lambda worker: worker(estimation, np.empty(0), False), self._processes)
+                )
 
     @property
-    def room(self) -> int:
-        """How many more items may be put in."""
-        return self._reserve + BACKLOG - len(self._queue)
+    def busy(self) -> bool:
+        """Whether results are still to be taken."""
+        return bool(self._batches or self._finished)
 
-    def start(self) -> None:
-        """Start the threads, with an empty queue."""
-        self._pool = ThreadPoolExecutor(self._threads, "gpsbl")
-        self._queue.clear()
+    def start(self, estimation: Estimation) -> None:
+        """Begin a run, with nothing left over from the last."""
+        self._pool = ThreadPoolExecutor(self._count, "gpsbl")
+        self._batches.clear()
+        self._finished.clear()
+        self._prepare(estimation)
+        self._idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
+        workers: list[Worker] = [*self._processes] or [Estimation.__call__]
+        for worker in workers:
+            self._idle.put(worker)
 
     def stop(self) -> None:
-        """End the threads after the items that they have begun."""
+        """End the workers after the batches that they have begun."""
         self._pool.shutdown(cancel_futures=True)
+        while self._processes:
+            self._processes.pop().close()
 
-    def put(self, item: Any) -> None:
-        """Add an item."""
-        self._queue.append(self._pool.submit(self._job, item))
+    def put(self, estimation: Estimation, items: Array, wants_curve: bool) -> int:
+        """Queue the first items, as many as there is room for, and return their number."""
+        size, taken = min(self._batch_size, math.ceil(len(items) / self._count)), 0
+        while taken < len(items) and len(self._batches) <= 2 * self._count:
+            batch = items[taken : taken + size].copy()
+            self._batches.append(self._pool.submit(self._run, estimation, batch, wants_curve))
+            taken += len(batch)
+        return taken
 
-    def take(self, most: int, wait: bool) -> list[Any]:
+    def _run(
+        self, estimation: Estimation, items: Array, wants_curve: bool
+    ) -> list[Result | Exception]:
+        worker, begun = self._idle.get(), time.perf_counter()
+        try:
+            return worker(estimation, items, wants_curve)
+        finally:
+            self._idle.put(worker)
+            in_time = len(items) * BATCH_SECONDS / (time.perf_counter() - begun)
+            self._batch_size = min(math.ceil(in_time), MAX_BATCH)
+
+    def take(self, most: int, wait: bool) -> list[Result]:
         """Return up to `most` of the oldest results; with `wait`, at least one.
 
-        A job's exception is raised once all results before it have been handed out.
+        A frame's error is raised once all results before it have been handed out.
         """
-        if (spare := min(most, len(self._queue) - self._reserve)) > 1:
-            _wait(self._queue[spare - 1], GATHER_SECONDS)
-        if wait:
-            _wait(self._queue[0], None)
-        results: list[Any] = []
-        while self._queue and len(results) < most and (oldest := self._queue[0]).done():
-            if results and oldest.exception():
+        if not self._finished and self._batches and (wait or self._batches[0].done()):
+            self._finished.extend(self._batches.popleft().result())
+        results: list[Result] = []
+        while self._finished and len(results) < most:
+            if not isinstance(oldest := self._finished[0], Exception):
+                results.append(oldest)
+            elif results:
                 break
-            results.append(self._queue.popleft().result())
+            else:
+                raise oldest
+            self._finished.popleft()
         return results
-
-
-def _wait(future: Future[Any], seconds: float | None) -> None:
-    with contextlib.suppress(TimeoutError):
-        future.exception(seconds)

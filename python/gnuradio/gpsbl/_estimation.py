@@ -1,0 +1,89 @@
+"""The estimator block's work on a batch of frames, which a thread or another process may do."""
+
+import math
+from os import PathLike
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gnuradio.gpsbl._curve import encode_curve
+from gpsbl import METHODS, Estimate, Estimator, InvalidFrameError
+from gpsbl import _checks as check
+from gpsbl._checks import Array
+from gpsbl.estimators.methods import method_options
+from gpsbl.model.scenario import channel_source
+
+_TAGS = ("noise_var", "error_var", "iterations", "converged", "residual_db", "fitted", "sparse")
+
+
+class Result(NamedTuple):
+    """What the block puts out, and what it logs, for one frame."""
+
+    channel: Array
+    curve: Array | None
+    tags: dict[str, Any]
+    warnings: tuple[str, ...]
+
+
+def foreign_options(method: str) -> set[str]:
+    """Return the options that other methods take and this one does not."""
+    own = method_options(method)
+    return {name for other in METHODS for name in method_options(other) if name not in own}
+
+
+class Estimation:
+    """An `Estimator` made from the block's settings.
+
+    Attributes:
+        arguments: The settings that it uses, with any file already read. They make its twin.
+    """
+
+    def __init__(self, settings: dict[str, Any]) -> None:
+        foreign = foreign_options(settings["method"])
+        used = {k: value for k, value in settings.items() if value is not None and k not in foreign}
+        if isinstance(channels := used.get("channel_cov"), str | PathLike):
+            source = channel_source(channels, used["antennas"], 1, array=used.get("array", "ula"))
+            used["channel_cov"] = source.covariance() / check.integer(
+                "taps", used.get("taps", 1), 1
+            )
+        self.arguments = used
+        self.estimator = Estimator(**used)
+        self._pilot_power = float(np.mean(np.abs(used["pilots"]) ** 2))
+
+    def __call__(self, items: Array, wants_curve: bool) -> list[Result | Exception]:
+        """Return each item's result. An error takes the place of its frame, and ends the list."""
+        with np.errstate(invalid="ignore"):  # a signalling NaN is reported as any other is
+            frames = items.astype(np.complex128).reshape(-1, *self.estimator.frame_shape)
+        results: list[Result | Exception] = []
+        try:
+            for y in frames:
+                results.append(self._estimate(y, wants_curve))
+        except Exception as error:
+            results.append(error)
+        return results
+
+    def _estimate(self, y: Array, wants_curve: bool) -> Result:
+        tags: dict[str, Any] = {"method": self.estimator.method}
+        try:
+            estimate = self.estimator(y)
+            warnings = estimate.warnings
+        except InvalidFrameError as error:
+            estimate = _no_estimate(self.estimator.channel_shape)
+            warnings, tags["invalid"] = (f"invalid frame: {error}",), True
+        tags |= {name: getattr(estimate, name) for name in _TAGS}
+        channel, curve = estimate.channel, None
+        if wants_curve:
+            power = float(np.vdot(channel, channel).real) / len(channel) * self._pilot_power
+            curve = encode_curve(estimate.distortion, math.sqrt(power) or 1.0)
+        return Result(channel.astype(np.complex64).ravel(), curve, tags, warnings)
+
+
+def _no_estimate(shape: tuple[int, ...]) -> Estimate:
+    return Estimate(
+        channel=np.zeros(shape, dtype=np.complex128),
+        noise_var=math.nan,
+        error_var=np.full(shape[1], math.nan),
+        converged=False,
+        residual_db=math.nan,
+        fitted=False,
+    )

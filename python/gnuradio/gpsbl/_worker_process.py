@@ -1,0 +1,84 @@
+"""An `Estimation` in a process of its own, since threads would share Python's interpreter lock.
+
+The child starts from this module, so the user's script needs no `__main__` guard. It talks only to
+its parent, over its standard input and output, and ends when that input closes.
+"""
+
+import contextlib
+import os
+import pickle
+import subprocess
+import sys
+import traceback
+import weakref
+from typing import IO, Any
+
+from gnuradio.gpsbl._estimation import Estimation, Result
+from gpsbl._checks import Array
+
+_ENTRY = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
+_BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+class WorkerProcess:
+    """The parent's end. One thread at a time may use it."""
+
+    def __init__(self) -> None:
+        self._process = subprocess.Popen(
+            [sys.executable, "-c", _ENTRY, *sys.path],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | dict.fromkeys(_BLAS_THREADS, "1"),
+            # Ctrl+C is for the flowgraph, which then stops its workers.
+            start_new_session=True,
+        )
+        self._twin_of: Estimation | None = None
+        self.close = weakref.finalize(self, _end, self._process)
+
+    def __call__(
+        self, estimation: Estimation, items: Array, wants_curve: bool
+    ) -> list[Result | Exception]:
+        """Return what `estimation(items, wants_curve)` would."""
+        process = self._process
+        assert process.stdin and process.stdout
+        arguments = None if estimation is self._twin_of else estimation.arguments
+        self._twin_of = estimation
+        try:
+            _send(process.stdin, (arguments, items, wants_curve))
+            return pickle.load(process.stdout)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            self.close()
+            status = process.returncode
+            cause = f"was killed by signal {-status}" if status < 0 else f"exited with {status}"
+            raise ChildProcessError(f"the estimator's worker {process.pid} {cause}") from None
+
+
+def _send(pipe: IO[bytes], message: Any) -> None:
+    pickle.dump(message, pipe, pickle.HIGHEST_PROTOCOL)
+    pipe.flush()
+
+
+def _end(process: subprocess.Popen[bytes]) -> None:
+    with contextlib.suppress(BrokenPipeError), process:
+        process.kill()
+    process.wait()
+
+
+def serve() -> None:
+    """The child's end: answer requests until the parent has gone."""
+    replies = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)
+    try:
+        while True:
+            arguments, items, wants_curve = pickle.load(sys.stdin.buffer)
+            if arguments is not None:
+                estimation = Estimation(arguments)
+            results = estimation(items, wants_curve)
+            if results and isinstance(error := results[-1], Exception):
+                error.add_note("In a worker:\n" + "".join(traceback.format_tb(error.__traceback__)))
+            _send(replies, results)
+    except (EOFError, BrokenPipeError, pickle.UnpicklingError):
+        os._exit(0)
+    except Exception:
+        traceback.print_exc()
+        os._exit(1)
