@@ -11,6 +11,8 @@ from gpsbl.estimators.setup import Setup
 _WINDOW = 64
 # Beams of equal mean power have a kurtosis of 2.
 _FLAT_KURTOSIS = 2.8
+# A residual this far below the signal is what the arithmetic left, and says nothing of the model.
+_ROUNDING = 1e-8
 
 
 class ResidualTests:
@@ -39,6 +41,8 @@ class ResidualTests:
         rest = residual - (residual @ setup.pseudo_inverse) @ setup.pilots
         power = (rest * rest.conj()).real
         energy = power.sum(axis=1)
+        if energy.sum() < _ROUNDING * power.size:
+            return np.empty(0, np.int64), 0.0
         typical = np.partition(energy, len(energy) // 2)[len(energy) // 2]
         outliers = np.flatnonzero(energy > self._outlier * typical)
 

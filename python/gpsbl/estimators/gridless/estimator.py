@@ -1,6 +1,7 @@
 """The gridless method: which starts to try on a frame, which result to keep, and what to report."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +12,10 @@ from gpsbl.estimators.gridless.amplifier import LearnedCurve
 from gpsbl.estimators.gridless.denoiser import Denoiser
 from gpsbl.estimators.gridless.deviations import Deviations
 from gpsbl.estimators.gridless.diagnosis import ResidualTests, looks_sparse, unseen_error
-from gpsbl.estimators.gridless.loop import HARD_COMPRESSION, Attempt, Knowledge
+from gpsbl.estimators.gridless.loop import HARD_COMPRESSION, Attempt, DivergedError, Knowledge
 from gpsbl.estimators.gridless.tracking import Tracker
 from gpsbl.estimators.gridless.unfold import unfold
+from gpsbl.estimators.least_squares import LeastSquares
 from gpsbl.estimators.setup import Fit, Observation, Setup
 from gpsbl.model.noise import complex_noise
 
@@ -72,8 +74,14 @@ class Gridless:
         self._compile()
 
     def __call__(self, frame: Observation) -> Fit:
+        try:
+            return self._estimate(frame)
+        except (ArithmeticError, np.linalg.LinAlgError):
+            return replace(LeastSquares(self._setup)(frame), fitted=False)
+
+    def _estimate(self, frame: Observation) -> Fit:
         tracker, tried = self._tracker, list[_Outcome]()
-        earlier = tracker.known if tracker else None
+        earlier = tracker.known_for(frame) if tracker else None
         if tracker and earlier:
             tried.append(self._finish(self._start(frame, earlier)))
             if tracker.changed(tried[0].attempt) or self._in_doubt(tried[0]):
@@ -87,7 +95,7 @@ class Gridless:
             best = self._best(tried[1:])
         fit = self._report(best, frame, sum(outcome.attempt.rounds for outcome in tried))
         # A frame with no signal, or with a foreign one, must not erase what is known.
-        if tracker and (fit.fitted or earlier is None or not self._is_foreign(best)):
+        if tracker and (fit.fitted or not self._is_foreign(best)):
             tracker.learn(best.attempt)
         return fit
 
@@ -198,6 +206,8 @@ class Gridless:
         if setup.beams is not None:
             error_var += unseen_error(setup, attempt.denoised.scattered)
         too_noisy = attempt.adc is None and attempt.measured > 2 * (attempt.given or math.inf)
+        if not math.isfinite(error_var.sum()):
+            raise DivergedError
         dense = attempt.kept.sum() > _FEW_PATHS * setup.streams
 
         ratio = attempt.known.scale / frame.scale

@@ -19,9 +19,11 @@ from gpsbl.estimators.gridless.quantizer import Dequantizer
 from gpsbl.estimators.setup import NOISE_FLOOR, Observation, Setup
 
 # Distortion that has not been removed yet looks like paths, so the denoiser is told of more noise
-# than there is: at first this share of the signal, then this share of the last correction.
+# than there is: at first this share of the signal, then this share of the last correction. Both
+# hold up to this many antennas, and grow beyond it as the gain of a beam does.
 _FIRST_MARGIN = 0.01
 _MARGIN = 0.1
+_MARGIN_ANTENNAS = 128
 # The rounds end when one changes the channel by less than this share of its predicted error.
 _SETTLED = 0.1
 # With a few paths and a gentle curve, a round leaves about a fiftieth of the error that it removes.
@@ -34,6 +36,11 @@ _RICH = 0.4
 _MAX_JACOBIAN_ENTRIES = 1 << 22
 # An amplifier that takes this much off the signal's amplitude may have folded back.
 HARD_COMPRESSION = 1.3
+_RUNAWAY = 1e12
+
+
+class DivergedError(ArithmeticError):
+    """The rounds ran away, as they can on a frame that is far from the model."""
 
 
 @dataclass(frozen=True)
@@ -95,7 +102,8 @@ class Attempt:
         self._stiff_rounds = 0
 
         self._measure(self.y)
-        margin = _FIRST_MARGIN * ratio**2 * setup.length / setup.streams
+        self._caution = max(setup.antennas / _MARGIN_ANTENNAS, 1)
+        margin = _FIRST_MARGIN * self._caution * ratio**2 * setup.length / setup.streams
         least_squares = setup.spread(self.y @ setup.pseudo_inverse)
         self._denoise(least_squares, (self.noise_var + margin) * setup.noise_gain, only_paths)
         if known.theta is None:
@@ -120,9 +128,11 @@ class Attempt:
             )
         before, noisy = self.channel, self.channel + offset
         margin = _MARGIN * _power(setup.combine(noisy - self._noisy))
+        if self.kept.sum() < _FEW_PATHS * setup.streams:
+            margin *= self._caution
         self._denoise(noisy, variance + margin, only_paths)
-        if self.adc is not None and setup.adc_bits == 1 and self.channel.any():
-            factor = 1 / math.sqrt(_power(self.channel).mean())
+        if self.adc is not None and setup.adc_bits == 1:
+            factor = 1 / math.sqrt(np.mean(_power(self.channel) + self.error_var))
             self._rescale(factor)
             self.adc.rescale(factor)
         change = self.channel - before
@@ -238,6 +248,8 @@ class Attempt:
 
     def _denoise(self, noisy: Array, variance: Array, only_paths: int | None) -> None:
         setup = self._setup
+        if not np.vdot(noisy, noisy).real + variance.sum() < _RUNAWAY * noisy.size:
+            raise DivergedError
         self.denoised = self._denoiser(noisy, variance, self.denoised, only_paths)
         self._noisy, self.channel = noisy, self.denoised.channel
         self.kept = np.minimum(np.maximum(self.denoised.kept, 0.1 / setup.outputs), 0.999)

@@ -28,7 +28,7 @@ class Dequantizer:
     def __init__(self, setup: Setup, frame: Observation, step: float | None, scale: float) -> None:
         assert setup.adc_bits is not None
         self._setup, self._damping = setup, 1.0
-        self.settled = False
+        self.settled, self._last_var = False, 0.0
         codes, half = frame.raw.view(np.float64), 2 ** (setup.adc_bits - 1)
         if setup.adc_bits == 1:
             step = 2.0
@@ -66,7 +66,7 @@ class Dequantizer:
         outputs = cavity + first / (math.sqrt(variance) * curvature)
         y_var = max(2 / curvature - cavity_var, self.noise_var)
 
-        self.settled = abs(y_var - self.y_var) < 0.05 * y_var
+        self.settled, self._last_var = abs(y_var - self._last_var) < 0.03 * y_var, y_var
         self._outputs += self._damping * (outputs - self._outputs)
         self.y_var += self._damping * (y_var - self.y_var)
         self._damping = _DAMPING

@@ -5,7 +5,7 @@ import numpy as np
 from gpsbl.estimators.gridless.deviations import Deviations
 from gpsbl.estimators.gridless.loop import Attempt, Knowledge
 from gpsbl.estimators.gridless.priors import Evidence
-from gpsbl.estimators.setup import Setup
+from gpsbl.estimators.setup import Observation, Setup
 
 # The weight that the past keeps at each frame: about 10 frames for the common curve and the noise,
 # and 50 for each antenna's deviation, of which a frame shows little.
@@ -14,26 +14,29 @@ _KEEP_DEVIATIONS = 0.98
 _CHOOSE_PRIOR_EVERY = 8
 # The χ² of a step in the curve beyond which the hardware has changed.
 _SURPRISE = 40.0
+# A curve says nothing of signals whose amplitude differs by more than this factor.
+_LEAP = 10.0
 
 
 class Tracker:
-    """Remembers the common curve, the noise level, and each antenna's drive on that curve.
-
-    Attributes:
-        known: What the next frame may start from; None before the first.
-    """
+    """Remembers the common curve, the noise level, and each antenna's drive on that curve."""
 
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
-        self.known: Knowledge | None = None
+        self._known: Knowledge | None = None
         self._frames = 0
         self._deviations = np.zeros((2, setup.antennas))
 
+    def known_for(self, frame: Observation) -> Knowledge | None:
+        """Return what a frame may start from: nothing at first, or after a leap in level."""
+        known = self._known
+        return known if known and 1 / _LEAP < frame.scale / known.scale < _LEAP else None
+
     def changed(self, attempt: Attempt) -> bool:
-        """Return whether a frame that started from `known` contradicts it."""
+        """Return whether a frame that started from the past contradicts it."""
         tolerance = 0.5 if attempt.adc else self._setup.noise_tolerance
-        noisier = attempt.measured > (attempt.known.noise_var or 0) * (1 + tolerance)
-        return noisier or attempt.surprise > _SURPRISE
+        as_quiet = attempt.measured <= (attempt.known.noise_var or 0) * (1 + tolerance)
+        return not (as_quiet and attempt.surprise < _SURPRISE)
 
     def learn(self, attempt: Attempt) -> None:
         """Take in a frame. One that started cold replaces the past."""
@@ -52,7 +55,7 @@ class Tracker:
         self._deviations *= _KEEP_DEVIATIONS
         self._deviations += Deviations.of_frame(self._setup, attempt)
         choose_again = self._frames < 4 or self._frames % _CHOOSE_PRIOR_EVERY == 0
-        self.known = Knowledge(
+        self._known = Knowledge(
             drive=np.repeat(Deviations(*self._deviations).drive(), self._setup.length),
             scale=known.scale,
             theta=attempt.theta,

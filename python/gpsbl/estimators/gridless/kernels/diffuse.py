@@ -104,6 +104,20 @@ def evidence(power: Array, chain: Array) -> tuple[float, float]:
 
 
 @kernel
+def is_empty(power: Array, chain: Array) -> bool:
+    """Return whether diffuse power is too unlikely to be worth its cost."""
+    # The largest excess over any run of beams settles the common case without the chain.
+    run = longest = 0.0
+    for g in chain:
+        run = max(run + power[g] - 1.3, 0.0)
+        longest = max(longest, run)
+    if longest < 7:
+        return True
+    something, nothing = evidence(power, chain)
+    return something < nothing - 3
+
+
+@kernel
 def _lone_rays(likelihood: Array, rays: Array, chain: Array, belief: Array) -> float:
     """Do what `_filter` and `_smooth` do, for beams that are empty but for the odd weak ray."""
     beams, count = likelihood.shape

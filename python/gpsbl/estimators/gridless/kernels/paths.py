@@ -71,18 +71,30 @@ def strongest(grid: Grid, power: Array, direction: Array) -> float:
 
 
 @kernel
-def _add_rows(basis: Array, lower: Array, start: int, stop: int, ridge: float) -> None:
-    """Extend the Cholesky factor of the basis's Gram matrix."""
+def _add_rows(
+    basis: Array, lower: Array, start: int, stop: int, ridge: float, hidden: float
+) -> None:
+    """Extend the Cholesky factor of the basis's Gram matrix.
+
+    Its diagonal grows by the share `ridge`, and by `hidden` times the energy that a row lacks of
+    that of a whole plane wave.
+    """
     for i in range(start, stop):
         for j in range(i + 1):
             lower[i, j] = dot(basis, i, basis, j)
-        lower[i, i] *= 1 + ridge
+        lower[i, i] += ridge * lower[i, i] + hidden * (basis.shape[1] / 2 - lower[i, i])
     factor(lower, start, stop)
 
 
 @kernel
 def fit(
-    grid: Grid, target: Array, directions: Array, count: int, gains: Array, rest: Array
+    grid: Grid,
+    target: Array,
+    noise_var: float,
+    directions: Array,
+    count: int,
+    gains: Array,
+    rest: Array,
 ) -> float:
     """Move the first `count` directions to the nearest least-squares optimum.
 
@@ -96,6 +108,9 @@ def fit(
     basis, residual = rows.view(np.float64), rows[size]
     lower, x = np.empty((size, size)), np.empty(size)
     trial, step = directions[:count].copy(), np.zeros((count, 2))
+    # What a combiner hides of a path has a prior of unit power; or else paths at the edge of
+    # view would take huge gains to explain next to nothing.
+    hidden = min(noise_var, 0.01) if grid.projector.size else 0.0
     best = math.inf
     for _ in range(_MAX_STEPS):
         for path in range(count):
@@ -103,7 +118,7 @@ def fit(
             project(grid, rows[2 * path])
             for m in range(antennas):
                 rows[2 * path + 1, m] = complex(-rows[2 * path, m].imag, rows[2 * path, m].real)
-        _add_rows(basis, lower, 0, linear, 1e-10)
+        _add_rows(basis, lower, 0, linear, 1e-10, hidden)
         for m in range(antennas):
             residual[m] = target[m]
         for i in range(linear):
@@ -128,7 +143,8 @@ def fit(
         else:
             shrink = 0.3
             promise *= shrink
-        if promise <= 0.05 * best / antennas:
+        # While much is left to explain, the next path will move these anyway.
+        if promise <= max(0.05 * noise_var, 0.005 * (best - 1.5 * grid.outputs * noise_var)):
             break
         for path in range(count):
             for axis in range(axes):
@@ -154,7 +170,7 @@ def _newton_step(
                 slope[m] *= turned * grid.offsets[axis, m]
             project(grid, slope)
             x[i] = dot(basis, i, basis, size)
-    _add_rows(basis, lower, 2 * count, size, 1e-7)
+    _add_rows(basis, lower, 2 * count, size, 1e-7, 0.0)
     promise = forward(lower, x, size)
     backward(lower, x, size)
     for axis in range(axes):

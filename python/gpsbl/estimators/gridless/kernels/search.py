@@ -86,7 +86,7 @@ def _prune(
     """Refit the known paths and drop those that are no longer needed."""
     # The bar is lower than for a new path, so that one on the edge does not come and go.
     bar = (grid.threshold - 1.5) * noise_var
-    energy = paths.fit(grid, target, directions, count, gains, rest)
+    energy = paths.fit(grid, target, noise_var, directions, count, gains, rest)
     while count:
         path, loss = 0, math.inf
         for other in range(count):
@@ -97,9 +97,9 @@ def _prune(
             break
         fewer = directions.copy()
         _assign(fewer[path:], directions[count - 1 :], 1)
-        without = paths.fit(grid, target, fewer, count - 1, gains, rest)
+        without = paths.fit(grid, target, noise_var, fewer, count - 1, gains, rest)
         if without - energy > bar:
-            return count, paths.fit(grid, target, directions, count, gains, rest)
+            return count, paths.fit(grid, target, noise_var, directions, count, gains, rest)
         count, energy = count - 1, without
         _assign(directions, fewer, count)
     return count, energy
@@ -134,7 +134,7 @@ def _grow(
         if not plain and math.isnan(best):
             best, price = weight * max(diffuse.evidence(power, grid.chains[0])), 0.0
         tried += 1
-        before, energy = energy, paths.fit(grid, target, trial, tried, gains, rest)
+        before, energy = energy, paths.fit(grid, target, noise_var, trial, tried, gains, rest)
         paths.scan(grid, rest, noise_var, spectrum, power)
         score = math.nan
         if not plain:
@@ -146,7 +146,7 @@ def _grow(
             best, count = score, tried
             _assign(directions, trial, count)
     if tried > count:
-        paths.fit(grid, target, directions, count, gains, rest)
+        paths.fit(grid, target, noise_var, directions, count, gains, rest)
         paths.scan(grid, rest, noise_var, spectrum, power)
     return count
 
@@ -177,8 +177,7 @@ def _hidden_rays(grid: Grid, directions: Array, count: int, rate: float) -> Arra
 @kernel
 def _shrink_rest(grid: Grid, spectrum: Array, power: Array, rays: Array, scattered: Array) -> float:
     """Write the diffuse part of the scanned residual, and return its error over the noise's."""
-    something, nothing = diffuse.evidence(power, grid.chains[0])
-    only_rays = something < nothing - 3
+    only_rays = diffuse.is_empty(power, grid.chains[0])
     if only_rays and rays[0] == 0:
         return 0.0
     gain, error = np.empty(power.size), np.empty(power.size)
