@@ -227,7 +227,7 @@ def test_the_twins_calibrate_and_receive(grcc, tmp_path):
 
     assert "wrote calibration.csv" in run("twin_calibrate")
     output = run("twin_receiver", "--calibration", "calibration.csv", "--frames", "30")
-    assert "frame_sync: 28 frames, 1 cut, 1 gaps" in output
+    assert "frame_sync: 28 frames, 1 cut, 1 gaps" in output and "uncalibrated" not in output
     assert float(re.search(r"EVM (\S+) dB, BER 0 ", output)[1]) < -28
 
 
