@@ -147,7 +147,10 @@ def _alpha(c: Curves) -> Iterator[Claim]:
         says = f"The nonlinear methods give {quoted} at α = {alpha}"
         ours = f"{c(E, alpha):.2g} and {c(M, alpha):.2g}"
         yield says, ours, all(_alike(c(method, alpha) / quoted) for method in NONLINEAR)
-    yield _leads("They keep a clear lead under strong distortion", c, [x for x in c.x if x >= 0.5])
+    leads = {alpha: c.lead(alpha) for alpha in (0.5, 0.8, 0.9, 1)}
+    ours = "lead " + ", ".join(f"{lead:.2f}× at {alpha}" for alpha, lead in leads.items())
+    yield "They keep a clear lead under strong distortion", ours, min(leads.values()) > ALIKE
+    yield _leads("They beat BLMMSE in every scenario", c, c.x, ["blmmse"])
     others = [method for method in LINEAR if method != "blmmse"]
     ratio = c("blmmse", 1) / c.best(others, 1)
     says = "At α = 1, BLMMSE is slightly the best linear method"
