@@ -16,10 +16,12 @@ KERNEL = Kernel(sobol_points(40, 3.0), 0.9)
 SMALL = {"antennas": 32, "users": 3, "pilot_length": 11}
 
 
-def score(scenario, method, frames=10, known_noise=True, **options):
-    estimator = Estimator.for_scenario(scenario, method, known_noise=known_noise, **options)
-    drawn = list(scenario.frames(frames))
-    return nmse([estimator(f.y).channel for f in drawn], [f.channel for f in drawn])
+@pytest.fixture
+def score(run):
+    def score(scenario, method, frames=10, known_noise=True, **options):
+        return run(scenario, method, frames, known_noise=known_noise, **options).nmse
+
+    return score
 
 
 @pytest.fixture(params=["plain", "hybrid", "weighted", "both"])
@@ -123,7 +125,7 @@ def test_objective_of_nl_m_e_sbl_never_falls(solver, change):
 
 @pytest.mark.parametrize("method", [*NONLINEAR, "e-sbl"])
 @pytest.mark.parametrize("change", [{}, {"rf_chains": 24}, {"taps": 2}], ids=str)
-def test_fast_is_within_three_percent_of_dense(method, change):
+def test_fast_is_within_three_percent_of_dense(score, method, change):
     scenario = Scenario(**SMALL, **change)
     assert score(scenario, method) == pytest.approx(
         score(scenario, method, solver="dense"), rel=0.03
@@ -151,7 +153,7 @@ def test_linear_methods_follow_the_scalar_recursion(modified):
 
 @pytest.mark.parametrize("method", NONLINEAR)
 @pytest.mark.parametrize(("snr_db", "limit"), [(12, 4.5e-3), (30, 1e-4)])
-def test_accuracy_in_the_default_scenario(method, snr_db, limit):
+def test_accuracy_in_the_default_scenario(score, method, snr_db, limit):
     known = score(Scenario(snr_db=snr_db), method, 50)
     assert known <= limit
     assert score(Scenario(snr_db=snr_db), method, 50, known_noise=False) <= 1.15 * known
@@ -164,14 +166,14 @@ def test_learned_curve_is_the_amplifier():
     np.testing.assert_allclose(result.distortion(z), scenario.lna(z), atol=0.02)
 
 
-def test_nonlinear_methods_win_behind_a_combiner():
+def test_nonlinear_methods_win_behind_a_combiner(score):
     scenario = Scenario(snr_db=30, rf_chains=96)
     best_linear = min(score(scenario, m) for m in ("ls", "lmmse", "blmmse", "e-sbl", "m-e-sbl"))
     assert max(score(scenario, method) for method in NONLINEAR) < best_linear
 
 
 @pytest.mark.parametrize("snr_db", [0, 10])
-def test_nonlinear_methods_win_at_one_bit(snr_db):
+def test_nonlinear_methods_win_at_one_bit(score, snr_db):
     scenario = Scenario(antennas=64, snr_db=snr_db, adc_bits=1)
     best_baseline = min(score(scenario, method) for method in ("blmmse", "nml"))
     assert max(score(scenario, method) for method in NONLINEAR) < best_baseline

@@ -31,7 +31,8 @@ def test_cubic_amplifier_matches_the_first_order_formula():
 def test_signs_cost_half_pi_at_low_snr_and_eight_bits_cost_nothing():
     low = {"antennas": 32, "alpha": 0, "snr_db": -30}
     ideal = bound(Scenario(**low), 2)
-    assert bound(Scenario(**low, adc_bits=1), 2) == pytest.approx(ideal * np.pi / 2, rel=0.01)
+    without_scale = ideal * 44 / 45  # 5 users, 3 paths, 3 real unknowns each
+    assert bound(Scenario(**low, adc_bits=1), 2) == pytest.approx(without_scale * np.pi / 2, 0.01)
     assert bound(Scenario(**low, adc_bits=8), 2) == pytest.approx(ideal, rel=0.01)
 
 

@@ -120,12 +120,12 @@ class Setup:
             return float(energy) / (len(y) * (self.length - self.streams))
         # Square pilots leave no residual, so look between the paths: the lower quartile of an
         # exponential variable is ln(4/3) times its mean.
-        power = (
-            np.abs(self.geometry.adjoint(self.spread(y @ self.pseudo_inverse))) ** 2
-            / self.noise_gain
-        )
+        beams = self.geometry.adjoint(self.spread(y @ self.pseudo_inverse))
         seen = self.beam_coverage[:, 0] >= 0.5 * self.beam_coverage.max()
-        return float(np.quantile(power[seen] / self.beam_coverage[seen], 0.25)) / math.log(4 / 3)
+        power = np.abs(beams[seen]) ** 2 / (self.noise_gain * self.beam_coverage[seen])
+        guess, total = float(np.quantile(power, 0.25)) / math.log(4 / 3), float(power.mean())
+        # With no paths to look between, noise and a rich channel are alike. Assume a channel.
+        return guess if guess < 0.75 * total else 0.02 * total
 
 
 @dataclass(frozen=True)

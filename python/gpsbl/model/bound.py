@@ -17,7 +17,8 @@ def cramer_rao(scenario: Scenario, rng: np.random.Generator) -> tuple[float, flo
 
     The unknowns are each path's direction and complex gain, or every entry of a Rayleigh channel.
     The bound holds for unbiased estimators that are told the amplifier, the noise level and the
-    number of paths. A biased one can beat it where paths drown in noise or merge.
+    number of paths. A biased one can beat it where paths drown in noise or merge. With 1-bit
+    ADCs the error in ‖H‖ is left out, since estimates from signs have no scale.
 
     Raises:
         ValueError: The scenario has no such parameters, or a noise that the bound leaves out.
@@ -42,9 +43,15 @@ def cramer_rao(scenario: Scenario, rng: np.random.Generator) -> tuple[float, flo
 
     jacobian = change.reshape(len(change), -1).view(np.float64)
     fisher = (jacobian * _information(scenario, mean.ravel().view(np.float64))) @ jacobian.T
-    values = np.linalg.eigvalsh(fisher)
-    bound = float(np.sum(1 / values)) if values[0] > 0 else math.inf
-    return bound, float(np.vdot(channel, channel).real)
+    values, vectors = np.linalg.eigh(fisher)
+    energy = float(np.vdot(channel, channel).real)
+    share = np.ones(values.size)
+    if scenario.adc_bits == 1:
+        own = np.concatenate(
+            [(h.conj() @ t).real for h, t in zip(channel.T, tangents, strict=True)]
+        )
+        share -= (own @ vectors) ** 2 / energy
+    return float(np.sum(share / values)) if values[0] > 0 else math.inf, energy
 
 
 def _channel_and_tangents(

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpsbl._checks import Array
 from gpsbl.estimators.setup import Setup
+from gpsbl.model.noise import complex_noise
 
 # Structure is looked for in this many samples, which keeps the cost linear in the pilot length.
 _WINDOW = 64
@@ -55,6 +56,17 @@ class ResidualTests:
         excess = (np.vdot(covariance, covariance).real - own) / pairs - self._overlap
         chance = 8 * self._overlap * math.sqrt(own / pairs * len(energy)) / len(energy) ** 0.5
         return outliers, math.sqrt(excess) if excess > chance else 0.0
+
+
+def distortion_hides(setup: Setup) -> bool:
+    """Return whether the pilots let distortion pass for channel, as a lone user's do.
+
+    Only the channel's sparsity can then tell the two apart.
+    """
+    z = complex_noise(np.random.default_rng(0), (64, setup.streams)) @ setup.pilots
+    cubed = z * np.abs(z) ** 2
+    outside = cubed - (cubed @ setup.pseudo_inverse) @ setup.pilots
+    return bool(np.linalg.norm(outside) < 0.03 * np.linalg.norm(cubed))
 
 
 def looks_sparse(setup: Setup, channel: Array) -> bool:

@@ -59,7 +59,8 @@ def make_grid(setup: Setup, shape: tuple[int, int]) -> Grid:
     row, col = np.divmod(np.arange(antennas), cols)
     offsets = np.array([col - col.mean(), row - row.mean()])[: 1 + (rows > 1)]
 
-    coverage, projector = np.ones(fine[0] * fine[1]), np.empty((0, 0), np.complex128)
+    coverage = np.ones(fine[0] * fine[1])
+    projector: Array = np.empty((0, 0), np.complex128)
     if setup.beams is not None:
         patterns = np.fft.fft2(setup.beams.T.reshape(-1, rows, cols), fine)
         coverage = np.sum(np.abs(patterns) ** 2, axis=0).ravel() / antennas

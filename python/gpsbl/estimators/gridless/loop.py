@@ -29,6 +29,7 @@ _SETTLED = 0.1
 # With a few paths and a gentle curve, a round leaves about a fiftieth of the error that it removes.
 _SETTLED_FEW_PATHS = 8.0
 _FEW_PATHS = 0.08
+# Two priors of nearly equal evidence could take turns for ever, so the choice ends at this round.
 _LAST_CHOICE = 5
 # A channel that uses this share of its degrees of freedom is solved antenna by antenna, up to a
 # size at which the Jacobians would take too much memory.
@@ -81,6 +82,13 @@ class Attempt:
         surprise: How far this frame has moved the amplifier, as a χ² value.
     """
 
+    channel: Array
+    error_var: Array
+    kept: Array
+    belief: Belief
+    update: amplifier.Update
+    _noisy: Array
+
     def __init__(
         self,
         setup: Setup,
@@ -127,12 +135,12 @@ class Attempt:
                 setup, self.point, setup.spread(self.residual), self.noise_var, self.belief
             )
         before, noisy = self.channel, self.channel + offset
-        margin = _MARGIN * _power(setup.combine(noisy - self._noisy))
+        margin = _MARGIN * mean_power(setup.combine(noisy - self._noisy))
         if self.kept.sum() < _FEW_PATHS * setup.streams:
             margin *= self._caution
         self._denoise(noisy, variance + margin, only_paths)
         if self.adc is not None and setup.adc_bits == 1:
-            factor = 1 / math.sqrt(np.mean(_power(self.channel) + self.error_var))
+            factor = 1 / math.sqrt(np.mean(mean_power(self.channel) + self.error_var))
             self._rescale(factor)
             self.adc.rescale(factor)
         change = self.channel - before
@@ -168,7 +176,7 @@ class Attempt:
         self.point = point = Point(z, *samples.amplify(z, self.known.drive, self.theta))
         output = point.output.reshape(setup.antennas, -1)
         if requantize and self.adc is not None:
-            power_gain = (_power(point.gain) + _power(point.slope)) / 2
+            power_gain = (mean_power(point.gain) + mean_power(point.slope)) / 2
             self.adc.update(output, power_gain * (self.error_var @ setup.row_energy) / setup.length)
             self.y = self.adc.y
         self.residual = self.y - setup.combine(output)
@@ -185,7 +193,9 @@ class Attempt:
             self.measured = self.given or max(setup.noise_guess(self.y), NOISE_FLOOR)
         else:  # Square pilots: only the dimensions that the denoiser left unused show noise.
             unused = max(1 - float(self.kept.mean()), 0.05)
-            self.measured = self.given or max(float(_power(residual).mean()) / unused, NOISE_FLOOR)
+            self.measured = self.given or max(
+                float(mean_power(residual).mean()) / unused, NOISE_FLOOR
+            )
         self.noise_var, earlier = self.measured, self.known.noise_var
         tolerance = 1 + setup.noise_tolerance
         if self.given is not None:
@@ -203,8 +213,8 @@ class Attempt:
         """Take a Newton step in the channel's scale, since compression depends on its power."""
         self._linearize(requantize=True)
         outward = self.point.z * self.point.slope
-        force = np.vdot(outward, self._setup.spread(self.residual)).real
-        factor = 1 + min(max(force / (np.vdot(outward, outward).real + 1e-300), -0.3), 0.3)
+        force = float(np.vdot(outward, self._setup.spread(self.residual)).real)
+        factor = 1 + min(max(force / (float(np.vdot(outward, outward).real) + 1e-300), -0.3), 0.3)
         self.expansion *= factor
         self._rescale(factor)
 
@@ -225,13 +235,12 @@ class Attempt:
         bits = setup.adc_bits or 8
         freedom = priors.SMOOTH if bits <= 4 else priors.ANY
         freedom = priors.CUBIC if stiff or bits <= 2 else freedom
-        self.update: amplifier.Update = amplifier.update(
+        self.update = amplifier.update(
             self.theta,
             normal,
             self.noise_var,
             (priors.NONE if bits == 1 else freedom, freedom),
             known.evidence,
-            # Two priors of nearly equal evidence could take turns for ever.
             self.update.prior if self.rounds > _LAST_CHOICE + self._stiff_rounds else known.prior,
             pull,
         )
@@ -258,6 +267,6 @@ class Attempt:
         self.belief = Belief((1 - self.kept) / self.error_var, pull)
 
 
-def _power(values: Array) -> Array:
+def mean_power(values: Array) -> Array:
     """Return the mean power along the first axis."""
     return np.add.reduce((values * values.conj()).real) * (1 / len(values))

@@ -50,6 +50,8 @@ _SHARP = tuple(
 )
 # How many of the candidates, from the stiffest on, a fit may choose from.
 NONE, CUBIC, SMOOTH, ANY = 1, len(_CUBIC), len(_CUBIC + _SMOOTH), len(_CUBIC + _SMOOTH + _SHARP)
+# The prior that holds the amplifier linear.
+NO_CURVE = np.zeros((1, 2 * TERMS))
 # The log evidence that the cubic term, and the GP, must earn before they are switched on.
 _PRICE_OF_CUBIC, _PRICE_OF_GP = 1.5, 3.0
 
@@ -90,7 +92,7 @@ def choose_prior(evidence: Evidence, now: Array, freedom: tuple[int, int]) -> Ar
     """
     roots, ranks, odds = candidates()
     prior, used = np.zeros((2 * TERMS, 2 * TERMS)), 0
-    slope = evidence.score - evidence.information @ now
+    slope: Array = evidence.score - evidence.information @ now
     for index, part in enumerate((slice(TERMS), slice(TERMS, None))):
         information = np.ascontiguousarray(evidence.information[part, part])
         score = slope[part] + information @ now[part]

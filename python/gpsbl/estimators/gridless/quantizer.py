@@ -92,18 +92,22 @@ class Dequantizer:
         self.noise_var = max(total - cavity_var, 0.3 * self.noise_var, 0.05 * total)
 
     def _moments(self, mean: Array, variance: float) -> tuple[Array, Array]:
-        """Return E[x] and E[x²] − 1 of a standard normal x that falls in each sample's cell."""
-        low, high = ((edge - mean) / math.sqrt(variance) for edge in (self._low, self._high))
-        # Mirror the cell into the lower tail, where the distribution function keeps its digits.
-        side = np.where(low > -high, -1.0, 1.0)
-        low, high = np.where(side < 0, -high, low), np.where(side < 0, -low, high)
-        low, upper = np.maximum(low, -1e9), log_ndtr(high)
-        log_mass = upper + np.log1p(-np.exp(np.minimum(log_ndtr(low) - upper, -1e-12)))
-        at_low, at_high = (
-            np.exp(np.minimum(-0.5 * edge**2 - log_mass, 30)) / math.sqrt(2 * math.pi)
-            for edge in (low, high)
-        )
-        return side * (at_low - at_high), low * at_low - high * at_high
+        deviation = math.sqrt(variance)
+        return cell_moments((self._low - mean) / deviation, (self._high - mean) / deviation)
+
+
+def cell_moments(low: Array, high: Array) -> tuple[Array, Array]:
+    """Return E[x] and E[x²] − 1 of a standard normal x that falls between `low` and `high`."""
+    # Mirror the cell into the lower tail, where the distribution function keeps its digits.
+    side = np.where(low > -high, -1.0, 1.0)
+    low, high = np.where(side < 0, -high, low), np.where(side < 0, -low, high)
+    low, upper = np.maximum(low, -1e9), log_ndtr(high)
+    log_mass = upper + np.log1p(-np.exp(np.minimum(log_ndtr(low) - upper, -1e-12)))
+    at_low, at_high = (
+        np.exp(np.minimum(-0.5 * edge**2 - log_mass, 30)) / math.sqrt(2 * math.pi)
+        for edge in (low, high)
+    )
+    return side * (at_low - at_high), low * at_low - high * at_high
 
 
 def _step_of(codes: Array) -> float:

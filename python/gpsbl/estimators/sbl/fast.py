@@ -27,7 +27,7 @@ Operator = Callable[[Array], Array]
 
 _CG_TOLERANCE = 0.1
 # A column of Φ is left out when its entries, squared, are this small beside the ridge σ²/τ².
-_NEGLIGIBLE = 1e-3
+_NEGLIGIBLE = 1e-4
 
 
 class Linearization(NamedTuple):
@@ -61,7 +61,9 @@ class NearPoints:
     """
 
     def __init__(self, kernel: Kernel) -> None:
-        self.kernel = Kernel(kernel.points[np.argsort(np.abs(kernel.points))], kernel.rho)
+        self.kernel = Kernel(
+            kernel.points[np.argsort(np.abs(kernel.points), kind="stable")], kernel.rho
+        )
         self._radii = np.abs(self.kernel.points)
         self.reduced = lru_cache(maxsize=32)(self._reduce)
 

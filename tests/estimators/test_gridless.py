@@ -1,0 +1,218 @@
+import numpy as np
+import pytest
+
+from gpsbl import Estimator, Scenario, estimate, nmse, zadoff_chu
+from gpsbl.model import Rapp, Saleh, cramer_rao
+from gpsbl.model.noise import complex_noise
+
+
+@pytest.mark.parametrize(
+    ("settings", "limit"),
+    [
+        ({"snr_db": 0}, 3.2e-3),
+        ({}, 2.1e-4),
+        ({"snr_db": 30}, 4e-6),
+        ({"paths": 10}, 6.5e-4),
+        ({"alpha": 1}, 2e-3),
+        ({"amplifier": "rapp"}, 2.6e-4),
+        ({"rf_chains": 96}, 5e-4),
+        ({"rf_chains": 96, "snr_db": 30}, 2e-5),
+        ({"adc_bits": 1, "snr_db": 0}, 9e-3),
+        ({"adc_bits": 1, "snr_db": 10}, 2.5e-3),
+        ({"adc_bits": 1, "snr_db": 20}, 1e-3),
+    ],
+    ids=str,
+)
+def test_blind_accuracy(run, settings, limit):
+    assert run(Scenario(**settings), frames=200).nmse <= limit
+
+
+def test_scale_noise_and_error_need_no_truth(run):
+    scenario = Scenario()
+    outcome = run(scenario, frames=100)
+    assert outcome.unscaled <= 2.8e-4
+    assert 1 / 1.5 < outcome.predicted / outcome.unscaled < 1.5
+    assert np.mean([r.noise_var for r in outcome.results]) == pytest.approx(
+        scenario.noise_var, 0.02
+    )
+    assert all(r.converged and not r.warnings for r in outcome.results)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"antennas": 64, "array": (8, 8)},
+        {"antennas": 60, "array": (6, 10)},
+        {"antennas": 37},
+        {"taps": 3},
+        {"pilot_length": 5},
+        {"users": 1},
+        {"snr_db": 60},
+        {"adc_bits": 3},
+        {"adc_bits": 8},
+        {"antennas": 16, "channels": "rayleigh"},
+    ],
+    ids=str,
+)
+def test_stays_near_the_bound(run, settings):
+    scenario = Scenario(**settings)
+    bound = np.sum([cramer_rao(scenario, np.random.default_rng([0, i])) for i in range(30)], axis=0)
+    assert 0.8 < run(scenario, frames=30).nmse / (bound[0] / bound[1]) < 1.5
+
+
+def test_more_bits_give_less_error(run):
+    errors = [run(Scenario(snr_db=20, adc_bits=bits), frames=20).nmse for bits in (1, 2, 3, 5, 8)]
+    assert errors == sorted(errors, reverse=True)
+
+
+def test_adc_step_is_read_off_the_levels():
+    scenario = Scenario(adc_bits=3)
+    y = next(scenario.frames(1)).y
+    told = estimate(y, scenario.pilots, adc_bits=3, adc_step=scenario.adc_step)
+    assert nmse(estimate(y, scenario.pilots, adc_bits=3).channel, told.channel, False) < 1e-12
+
+
+@pytest.mark.parametrize("amplifier", ["cubic", Rapp(2, 3), Saleh()], ids=str)
+def test_learned_curve_is_the_amplifier(amplifier):
+    scenario = Scenario(snr_db=30, amplifier=amplifier)
+    result = estimate(next(scenario.frames(1)).y, scenario.pilots)
+    z = np.linspace(0.1, 2, 9) * np.exp(0.7j)
+    np.testing.assert_allclose(result.distortion(z), scenario.lna(z), rtol=0.015)
+
+
+def assert_never_worse(run, scenario):
+    rivals = run(scenario, "ls"), run(scenario, "nl-e-sbl", known_noise=True)
+    outcome = run(scenario)
+    assert outcome.nmse <= 1.05 * min(rival.nmse for rival in rivals)
+    assert 1 / 1.5 < outcome.predicted / outcome.unscaled < 1.5
+
+
+@pytest.mark.parametrize("snr_db", [0, 12, 30])
+def test_never_worse_on_rayleigh_channels(run, snr_db):
+    assert_never_worse(run, Scenario(channels="rayleigh", snr_db=snr_db))
+
+
+@pytest.mark.parametrize("snr_db", [0, 12, 30])
+@pytest.mark.parametrize(
+    "name", ["street_{}", "uma_{}_los", "uma_{}_nlos"], ids=["street", "los", "nlos"]
+)
+@pytest.mark.parametrize("array", ["ula128", "upa8x8"])
+def test_never_worse_on_other_peoples_channels(run, shared_data, array, name, snr_db):
+    planar = {"antennas": 64, "array": (8, 8)} if array == "upa8x8" else {}
+    channels = shared_data / "channels" / f"{name.format(array)}.npy"
+    assert_never_worse(run, Scenario(channels=channels, snr_db=snr_db, **planar))
+
+
+def test_street_channels_and_a_measured_amplifier(run, shared_data):
+    street = Scenario(channels=shared_data / "channels" / "street_ula128.npy")
+    measured = Scenario(amplifier=shared_data / "amplifiers" / "ZVE-3W-83+.csv", amplifier_sweep=1)
+    assert run(street, frames=100).nmse <= 1.1e-3
+    assert run(measured, frames=100).nmse <= 2.6e-4
+
+
+def test_an_antenna_on_the_wrong_branch_is_found():
+    scenario, rng = Scenario(channels="rayleigh", snr_db=30), np.random.default_rng(0)
+    channel = scenario.draw_channel(rng)
+    channel[7] *= np.sqrt(5 / np.mean(abs(channel[7]) ** 2))
+    result = estimate(scenario.receive(channel @ scenario.pilots, rng), scenario.pilots)
+    assert nmse(result.channel, channel) < 1.2e-4
+
+
+def test_any_combiner_and_the_users_own_transform():
+    scenario, rng = Scenario(), np.random.default_rng(0)
+    frame = next(scenario.frames(1))
+    q = np.exp(2j * np.pi * rng.random((128, 64)))
+    assert (
+        nmse(estimate(q.conj().T @ frame.y, scenario.pilots, combiner=q).channel, frame.channel)
+        < 1e-3
+    )
+
+    transform = np.linalg.qr(complex_noise(rng, (128, 128)))[0]
+    channel = transform[:, :8] @ complex_noise(rng, (8, 5), 16)
+    y = scenario.receive(channel @ scenario.pilots, rng)
+    assert nmse(estimate(y, scenario.pilots, array=transform).channel, channel) < 8e-4
+
+
+@pytest.mark.parametrize("fault", ["late", "other root", "offset", "interferer", "noise"])
+def test_a_frame_that_does_not_fit_says_so(fault):
+    scenario, rng = Scenario(), np.random.default_rng(1)
+    for frame in scenario.frames(3):
+        y = {
+            "late": np.roll(frame.y, 2, axis=1),
+            "other root": frame.channel @ zadoff_chu(5, 19, root=3),
+            "offset": frame.y * np.exp(2j * np.pi * 0.02 * np.arange(19)),
+            "interferer": frame.y + complex_noise(rng, (128, 1)) * complex_noise(rng, (19,), 0.3),
+            "noise": complex_noise(rng, frame.y.shape),
+        }[fault]
+        result = estimate(y, scenario.pilots)
+        assert not result.fitted
+        assert not result.converged
+        assert "does not fit" in result.warnings[0]
+
+
+def test_more_noise_than_stated_does_not_fit():
+    scenario = Scenario()
+    y = next(scenario.frames(1)).y
+    assert estimate(y, scenario.pilots, noise_var=scenario.noise_var).fitted
+    assert not estimate(y, scenario.pilots, noise_var=scenario.noise_var / 4).fitted
+
+
+def test_random_antenna_phases_are_reported():
+    scenario = Scenario()
+    phases = np.exp(2j * np.pi * np.random.default_rng(0).random((128, 1)))
+    result = estimate(phases * next(scenario.frames(1)).y, scenario.pilots)
+    assert result.warnings == ("the array looks uncalibrated, or the channel is not sparse",)
+
+
+def test_tracking_learns_each_antennas_curve(run):
+    scenario = Scenario(snr_db=30, spread=0.2)
+    outcome = run(scenario, frames=50, skip=50, track=True)
+    assert outcome.nmse <= 1e-5
+    z = np.full((128, 1), 1.5)
+    learned = outcome.results[-1].distortion
+    np.testing.assert_allclose(learned.per_antenna(z), scenario.lna(z, scenario.drive), atol=0.01)
+    assert abs(learned(z) - scenario.lna(z, scenario.drive)).max() > 0.05
+
+
+@pytest.mark.parametrize("snr_db", [12, 30])
+@pytest.mark.parametrize(
+    ("change", "gain"),
+    [
+        ({}, 2.0),
+        ({}, 0.5),
+        ({}, 1.1),
+        ({}, 1e-4),
+        ({"alpha": 0}, 1),
+        ({"alpha": 0.8}, 1),
+        ({"amplifier": "saleh"}, 1),
+        ({"spread": 0.2}, 1),
+    ],
+    ids=str,
+)
+def test_tracking_recovers_within_ten_frames(snr_db, change, gain):
+    before, after = Scenario(snr_db=snr_db), Scenario(snr_db=snr_db, **change)
+    tracker = Estimator(before.pilots, 128, track=True)
+    for frame in before.frames(30):
+        tracker(frame.y)
+    frames = list(after.frames(20, seed=1))
+    results = [tracker(gain * frame.y) for frame in frames][10:]
+    error = nmse([r.channel for r in results], [gain * f.channel for f in frames[10:]], False)
+    bound = 1.5 * 3 / (128 * 19 * 10 ** (snr_db / 10) * 0.6)
+    assert error < 2 * bound
+    assert results[0].noise_var == pytest.approx(gain**2 * after.noise_var, rel=0.15)
+
+
+def test_a_foreign_frame_leaves_the_tracker_as_it_was():
+    scenario = Scenario()
+    frames = [frame.y for frame in scenario.frames(6)]
+    calm, disturbed = (Estimator(scenario.pilots, 128, track=True) for _ in range(2))
+    for y in frames[:5]:
+        calm(y), disturbed(y)
+    assert not disturbed(complex_noise(np.random.default_rng(0), (128, 19))).fitted
+    np.testing.assert_array_equal(disturbed(frames[5]).channel, calm(frames[5]).channel)
+
+
+@pytest.mark.parametrize("settings", [{"users": 1}, {"pilot_length": 5}], ids=str)
+def test_rich_channels_lose_nothing_when_the_pilots_hide_the_distortion(run, settings):
+    scenario = Scenario(channels="rayleigh", **settings)
+    assert run(scenario).nmse <= 1.05 * run(scenario, "ls").nmse

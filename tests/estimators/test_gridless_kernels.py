@@ -1,0 +1,247 @@
+"""Each compiled kernel against a plain twin."""
+
+import itertools
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy.optimize import least_squares
+from scipy.stats import multivariate_normal, truncnorm
+
+from gpsbl import zadoff_chu
+from gpsbl.estimators.gridless import priors
+from gpsbl.estimators.gridless.antennas import AntennaSystems, Belief, Point
+from gpsbl.estimators.gridless.denoiser import Denoiser
+from gpsbl.estimators.gridless.grid import make_grid
+from gpsbl.estimators.gridless.kernels import curve, diffuse, paths, samples
+from gpsbl.estimators.gridless.quantizer import cell_moments
+from gpsbl.estimators.setup import Setup
+from gpsbl.model.noise import complex_noise
+
+SHAPES = [(1, 16), (1, 13), (4, 8), (3, 5)]
+
+
+def grid_for(shape, combiner=None):
+    return make_grid(Setup(np.ones((1, 1)), shape[0] * shape[1], combiner=combiner), shape)
+
+
+def waves(shape, directions):
+    row, col = np.divmod(np.arange(shape[0] * shape[1]), shape[1])
+    return np.exp(1j * (np.outer(col, directions[:, 0]) + np.outer(row, directions[:, 1])))
+
+
+def plain_amplifier(z, drive, theta):
+    return z * (1 + priors.basis(drive * abs(z) ** 2) @ theta)
+
+
+def real(values):
+    return np.concatenate([values.real, values.imag])
+
+
+@pytest.fixture
+def model():
+    """Samples, drives, a folding curve, the kernel's view of it, and a residual."""
+    rng = np.random.default_rng(0)
+    z, drive = complex_noise(rng, (450,), 1.5), rng.uniform(0.8, 1.2, 450)
+    theta = complex_noise(rng, (samples.TERMS,), 1e-3)
+    theta[0] -= 0.15
+    point = Point(z, *samples.amplify(z, drive, theta))
+    weight = samples.STEEPEST / np.maximum(abs(point.slope), samples.STEEPEST)
+    assert weight.min() < 0.8
+    return point, drive, theta, weight, complex_noise(rng, z.shape)
+
+
+def by_z(z, drive, theta, dz):
+    ahead, behind = (plain_amplifier(z + s * dz, drive, theta) for s in (1e-6, -1e-6))
+    return (ahead - behind) / 2e-6
+
+
+def test_amplify_and_its_slopes_match_finite_differences(model):
+    point, drive, theta, _, _ = model
+    z = point.z
+    np.testing.assert_allclose(point.output, plain_amplifier(z, drive, theta), atol=1e-12)
+    np.testing.assert_allclose(z * point.slope, by_z(z, drive, theta, z), atol=1e-7)
+    np.testing.assert_allclose(1j * z * point.gain, by_z(z, drive, theta, 1j * z), atol=1e-7)
+
+
+def test_pull_back_is_the_transposed_jacobian(model):
+    point, drive, theta, weight, residual = model
+    by_real, by_imag = (weight * by_z(point.z, drive, theta, dz) for dz in (1, 1j))
+    pulled, power_gain = samples.pull_back(point.z, point.gain, point.slope, residual)
+    rest = weight * residual
+    expected = (by_real.conj() * rest).real + 1j * (by_imag.conj() * rest).real
+    np.testing.assert_allclose(pulled, expected, atol=1e-7)
+    assert power_gain == pytest.approx(np.mean(abs(by_real) ** 2 + abs(by_imag) ** 2) / 2)
+
+
+def amplifier_columns(model):
+    point, drive, theta, weight, residual = model
+    z = point.z
+    by_theta = z[:, None] * priors.basis(drive * abs(z) ** 2)
+    gauge = [by_z(z, drive, theta, dz) for dz in (z, 1j * z)]
+    return real(np.column_stack([by_theta, 1j * by_theta, *gauge, residual]) * weight[:, None])
+
+
+def test_normal_equations_equal_the_plain_gram_matrix(model):
+    point, drive, _, _, residual = model
+    columns = amplifier_columns(model)
+    gram = samples.normal_equations(point.z, drive, point.gain, point.slope, residual)
+    np.testing.assert_allclose(gram, columns.T @ columns, rtol=1e-6, atol=1e-5)
+
+
+def test_antenna_systems_equal_one_dense_system(model):
+    point, drive, theta, weight, residual = model
+    rng = np.random.default_rng(1)
+    pilots = complex_noise(rng, (2, 9))
+    belief = Belief(np.array([2.0, 5.0]), complex_noise(rng, (50, 2)))
+    dz = np.kron(np.eye(50), pilots.T)
+    moves = [by_z(point.z, drive, theta, move) for move in np.hstack([dz, 1j * dz]).T]
+    jacobian = real(np.array(moves).T * weight[:, None])
+    hessian = jacobian.T @ jacobian + 0.3 * np.diag(np.tile(belief.precision, 100))
+    cross = jacobian.T @ amplifier_columns(model)
+    cross[:, -1] += 0.3 * real(belief.pull.ravel())
+    solved = np.linalg.solve(hessian, cross)
+
+    systems = AntennaSystems(pilots, point, 0.3, belief)
+    rows = samples.regressors(point.z, drive, point.gain, point.slope, residual)
+    step = systems.newton(residual.reshape(50, 9), belief)
+    np.testing.assert_allclose(real(step.ravel()), solved[:, -1], atol=1e-6)
+    np.testing.assert_allclose(systems.absorbed(rows, belief), cross.T @ solved, 1e-5, 1e-5)
+
+
+def test_freeing_the_gauge_is_a_schur_complement(model):
+    columns = amplifier_columns(model)
+    gauge = columns[:, -3:-1]
+    coefficients = np.linalg.lstsq(gauge, columns, rcond=None)[0]
+    rest = columns - gauge @ coefficients
+    information, slope, follow, own = curve.free_the_gauge(columns.T @ columns, 0.5, 0j)
+    np.testing.assert_allclose(information, 4 * rest[:, :-3].T @ rest[:, :-3], atol=1e-7)
+    np.testing.assert_allclose(slope, 4 * rest[:, :-3].T @ rest[:, -1], atol=1e-7)
+    np.testing.assert_allclose(follow, coefficients[:, :-3], atol=1e-9)
+    assert own == pytest.approx(complex(*coefficients[:, -1]))
+
+
+@pytest.mark.parametrize(
+    "deviation", [lambda p: 0 * p, lambda p: -0.06 * p, lambda p: np.minimum(p, 1) / p - 1]
+)
+def test_prior_and_posterior_equal_those_of_a_plain_gp(deviation):
+    rng = np.random.default_rng(2)
+    power = rng.exponential(size=150)
+    design, y = priors.basis(power), deviation(power) + 0.02 * rng.standard_normal(150)
+    information, score = design.T @ design / 4e-4, design.T @ y / 4e-4
+    roots, ranks, odds = priors.candidates()
+    kernels = [design @ r.T @ r @ design.T for r in roots]
+    evidence = [multivariate_normal.logpdf(y, cov=k + 4e-4 * np.eye(150)) for k in kernels]
+    best = curve.best_prior(information, score, roots, ranks, odds[0])
+    assert best == np.argmax(evidence + odds[0])
+
+    mean, variance = curve.posterior(information, score, roots[best].copy(), design[:1])
+    smoother = np.linalg.solve(kernels[best] + 4e-4 * np.eye(150), kernels[best])
+    np.testing.assert_allclose(design @ mean, smoother @ y, atol=1e-6)
+    assert variance == pytest.approx(4e-4 * smoother[0, 0], rel=1e-4, abs=1e-12)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_scan_equals_numpys_fft_and_finds_a_wave(shape):
+    grid, direction = grid_for(shape), np.array([[1.234, 2.1 if shape[0] > 1 else 0.0]])
+    wave = np.empty(shape[0] * shape[1], complex)
+    paths.plane_wave(grid, direction[0], wave)
+    np.testing.assert_allclose(wave, waves(shape, direction)[:, 0], atol=1e-12)
+
+    spectrum, power = np.empty(grid.order.size, complex), np.empty(grid.order.size)
+    paths.scan(grid, wave, 0.5, spectrum, power)
+    expected = np.fft.fft2(wave.reshape(shape), (grid.fine_rows, grid.fine_cols)).ravel()
+    np.testing.assert_allclose(power, abs(expected) ** 2 / wave.size / 0.5, atol=1e-9)
+    found = np.zeros(2)
+    assert paths.strongest(grid, power, found) == pytest.approx(2 * wave.size, rel=0.1)
+    assert np.all(abs(found - direction[0]) * shape[::-1] < 0.05 * 2 * np.pi)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("hybrid", [False, True])
+def test_path_fit_reaches_the_optimum_of_a_general_solver(shape, hybrid):
+    rng, antennas, axes = np.random.default_rng(3), shape[0] * shape[1], 1 + (shape[0] > 1)
+    grid = grid_for(shape, complex_noise(rng, (antennas, 11)) if hybrid else None)
+    seen = grid.projector if hybrid else np.eye(antennas)
+    truth = np.array([[0.5, 1.0], [1.3, -0.7]]) * (np.arange(2) < axes)
+    target = seen @ (waves(shape, truth) @ [1, 0.5j] + complex_noise(rng, (antennas,), 1e-6))
+
+    def misfit(flat):
+        atoms = seen @ waves(shape, flat.reshape(2, 2))
+        return real(target - atoms @ np.linalg.lstsq(atoms, target, rcond=None)[0])
+
+    least = 2 * least_squares(misfit, truth.ravel(), xtol=1e-14, gtol=1e-14).cost
+    start, gains, rest = truth * 1.05, np.empty(2, complex), np.empty(antennas, complex)
+    energy = paths.fit(grid, target, 1e-6, start, 2, gains, rest)
+    assert least * 0.999 <= energy <= least + 1e-7
+    np.testing.assert_allclose(target - seen @ waves(shape, start) @ gains, rest, atol=1e-12)
+
+
+def test_markov_chain_equals_a_sum_over_all_level_sequences():
+    power, chain, rays = np.array([0.3, 4.0, 11.0, 2.0, 0.1]), np.arange(5), np.full(5, 0.02)
+    likelihood, common = diffuse._emissions(power, chain)
+    levels = diffuse.LEVELS[: common.size]
+    np.testing.assert_allclose(likelihood, np.exp(-power[:, None] / levels) / levels)
+    sequences = np.array(list(itertools.product(range(levels.size), repeat=5)))
+    fit = likelihood[chain, sequences].prod(axis=1)
+
+    lone = np.r_[1, np.full(3, 0.02), np.zeros(levels.size - 4)] / 1.06
+    weights = [fit * lone[sequences].prod(axis=1) * np.exp(diffuse.EMPTY_ODDS)]
+    for move, jump in diffuse.REGIMES:
+        step = move * (np.eye(levels.size, k=1) + np.eye(levels.size, k=-1)) + jump * common
+        step += np.diag(1 - step.sum(axis=1))
+        prior = common[sequences[:, 0]] * step[sequences[:, :-1], sequences[:, 1:]].prod(axis=1)
+        weights.append(fit * prior / len(diffuse.REGIMES))
+    typical = weights[1 + diffuse.TYPICAL].sum() * len(diffuse.REGIMES)
+    assert diffuse.evidence(power, chain)[0] == pytest.approx(np.log(typical))
+
+    weight, wiener = np.sum(weights, axis=0), 1 - 1 / levels[sequences]
+    mean, second = (np.average(wiener**n, axis=0, weights=weight) for n in (1, 2))
+    gain, error = np.empty(5), np.empty(5)
+    diffuse.shrink(power, chain, rays, False, 1.0, gain, error)
+    np.testing.assert_allclose(gain, mean, atol=0.01)
+    np.testing.assert_allclose(error, mean + power * (second - mean**2), atol=0.02)
+
+
+@pytest.mark.parametrize("antennas", [64, 100])
+def test_denoiser_is_the_wiener_filter_on_flat_channels_and_silent_on_none(antennas):
+    rng = np.random.default_rng(4)
+    denoiser, level = Denoiser(Setup(zadoff_chu(40, 41), antennas)), np.full(40, 0.1)
+    channel, noise = complex_noise(rng, (antennas, 40)), complex_noise(rng, (antennas, 40), 0.1)
+    found = denoiser(channel + noise, level, None)
+    assert np.mean(abs(found.channel - channel) ** 2) == pytest.approx(0.1 / 1.1, rel=0.06)
+    assert found.kept.mean() == pytest.approx(1 / 1.1, rel=0.06)
+    assert np.mean(abs(denoiser(noise, level, None).channel) ** 2) < 0.003 * 0.1
+
+
+def test_cell_moments_equal_those_of_the_truncated_normal():
+    low = np.array([-np.inf, -0.3, 2.0, 30.0, -41.0, 0.0])
+    high = np.array([-1.0, 0.8, np.inf, np.inf, -40.0, 1e-3])
+    mean, variance = truncnorm.stats(low, high)
+    first, second = cell_moments(low, high)
+    np.testing.assert_allclose(first, mean, rtol=1e-6)
+    np.testing.assert_allclose(second + 1, variance + mean**2, rtol=1e-6, atol=1e-9)
+
+
+def test_no_frame_waits_for_the_compiler():
+    """Run in a new process, where only the constructor has called any kernel."""
+    code = """if True:
+        import gpsbl
+        from gpsbl.estimators.gridless.kernels import curve, samples, search
+
+        def loaded():
+            members = (f for module in (curve, samples, search) for f in vars(module).values())
+            return sum(len(getattr(f, "signatures", ())) for f in members)
+
+        gpsbl.Estimator(gpsbl.zadoff_chu(5, 19))
+        before = loaded()
+        cases = {}, {"alpha": 1}, {"channels": "rayleigh"}, {"rf_chains": 96}, {"adc_bits": 1}
+        for settings in (*cases, {"users": 1}, {"taps": 2}, {"array": (8, 16)}):
+            scenario = gpsbl.Scenario(**settings)
+            estimator = gpsbl.Estimator.for_scenario(scenario, track=True)
+            for frame in scenario.frames(3):
+                estimator(frame.y).distortion(frame.y.T)
+        print(before > 0, loaded() - before)
+    """
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["True", "0"]
