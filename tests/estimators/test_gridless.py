@@ -57,7 +57,10 @@ def test_scale_noise_and_error_need_no_truth(run):
 def test_stays_near_the_bound(run, settings):
     scenario = Scenario(**settings)
     bound = np.sum([cramer_rao(scenario, np.random.default_rng([0, i])) for i in range(30)], axis=0)
-    assert 0.8 < run(scenario, frames=30).nmse / (bound[0] / bound[1]) < 1.5
+    outcome = run(scenario, frames=30)
+    assert outcome.nmse < 1.5 * bound[0] / bound[1]
+    # Rescaling uses the truth, so only the unscaled error is held up by the bound.
+    assert outcome.unscaled > 0.8 * bound[0] / bound[1]
 
 
 def test_more_bits_give_less_error(run):

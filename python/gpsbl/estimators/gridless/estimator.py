@@ -14,7 +14,7 @@ from gpsbl.estimators.gridless.starts import SPARSE, STRUCTURED, Outcome, Starts
 from gpsbl.estimators.gridless.tracking import Tracker
 from gpsbl.estimators.least_squares import LeastSquares
 from gpsbl.estimators.setup import Fit, Observation, Setup
-from gpsbl.model.noise import complex_noise
+from gpsbl.model.scenario import Scenario
 
 # A faint path is often noise or several rays in one, which the posterior does not know. On
 # simulated clusters of rays, each adds about this many degrees of freedom to the error.
@@ -110,5 +110,6 @@ class Gridless:
 @cache
 def _compile() -> None:
     """Estimate a small made-up frame, so that a stream's first frame finds the kernels ready."""
-    y = complex_noise(np.random.default_rng(0), (8, 4))
-    Starts(Setup(np.eye(2, 4), 8), None, 1).cold(Observation(y, y, 1.0, 1.0, None))
+    scenario = Scenario(antennas=8, users=2, pilot_length=5, channels="rayleigh")
+    y = next(scenario.frames(1)).y
+    Starts(Setup(scenario.pilots, 8), None, 1).cold(Observation(y, y, 1.0, 1.0, None))
