@@ -78,13 +78,16 @@ def _collect(sink, item):
 
 
 @pytest.fixture
-def grcc(tmp_path):
+def grcc(tmp_path, tmp_path_factory):
     """grcc(path) compiles a .grc file against grc/ and returns the path of the program."""
+    # One home for the whole run, so that the compiler's cache of block descriptions is kept.
+    home = tmp_path_factory.getbasetemp() / "grcc_home"
+    home.mkdir(exist_ok=True)
 
     def compile_flowgraph(path):
         output = tmp_path / f"compiled_{Path(path).stem}"
         output.mkdir()
-        environment = os.environ | {"GRC_BLOCKS_PATH": str(ROOT / "grc"), "HOME": str(tmp_path)}
+        environment = os.environ | {"GRC_BLOCKS_PATH": str(ROOT / "grc"), "HOME": str(home)}
         command = [sys.executable, which("grcc"), "-o", output, path]
         done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=120)
         assert done.returncode == 0, done.stdout + done.stderr

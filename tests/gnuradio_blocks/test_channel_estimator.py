@@ -175,3 +175,12 @@ def test_taps_and_a_combiner_set_the_port_sizes(stream):
 def test_a_bad_setting_is_named_when_the_block_is_made(arguments, message):
     with pytest.raises(ValueError, match=message):
         gpsbl.channel_estimator(**{"pilots": SCENARIO.pilots, "antennas": 16} | arguments)
+
+
+def test_the_adcs_default_step_suits_the_estimators(stream):
+
+    adc = gpsbl.adc(16, 11, bits=3)
+    (coarse,) = stream(adc, received(5))
+    (told,) = stream(estimator("gridless", adc_bits=3, adc_step=adc.step), coarse.items)
+    (untold,) = stream(estimator("gridless", adc_bits=3), coarse.items)
+    np.testing.assert_allclose(untold.items, told.items, atol=1e-3)

@@ -33,7 +33,9 @@ PICTURED = ("ls", "nl-e-sbl", "gridless")
 @scenario_options
 @click.option("--rf-chains", type=int, help="Put an analog combiner with this many outputs.")
 @click.option("--adc-bits", type=int, help="Quantize to 1 to 8 bits.")
-@click.option("--workers", default=1, show_default=True, help="Threads in the estimator.")
+@click.option(
+    "--workers", type=click.IntRange(1, 64), default=1, show_default=True, help="Of the estimator."
+)
 @click.option("--seed", default=0, show_default=True, help="Of the channels and the noise.")
 @click.option(
     "--output",
@@ -62,10 +64,12 @@ def command(
     flowgraphs = import_blocks("_demo")
     click.echo(_describe(scenario, settings["channels"], frames))
     click.echo("Preparing the methods (the very first run compiles them) ...", err=True)
-    trials = {name: flowgraphs.Trial(scenario, name, frames, seed, workers) for name in names}
+    for name in names:  # so that a method that cannot take this receiver says so now
+        flowgraphs.Trial(scenario, name, frames, seed)
 
     click.echo(f"\n{'Method':<12}{'NMSE':>10}{'dB':>8}{'Frames/s':>10}")
-    for name, trial in trials.items():
+    for name in names:
+        trial = flowgraphs.Trial(scenario, name, frames, seed, workers)
         with tqdm(total=frames, desc=name, unit="frame", leave=False) as bar:
             seconds = trial.timed_run(lambda done: bar.update(done - bar.n))
         nmse = trial.score.nmse()
