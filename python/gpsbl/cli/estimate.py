@@ -72,7 +72,7 @@ PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
     multiple=True,
     help="Any other option of the method, such as max_iterations=50. May be repeated.",
 )
-@click.option("--workers", type=int, default=1, show_default=True, help="Estimating threads.")
+@click.option("--workers", type=int, default=1, show_default=True, help="Estimating processes.")
 @click.option("--output", metavar="FILE", help="Save the estimates as .npz, .mat or .npy.")
 @click.option("--picture", metavar="FILE", help="Draw what was found, as .png, .pdf or .svg.")
 @click.option("--force", is_flag=True, help="Overwrite files that exist.")
