@@ -38,7 +38,11 @@ def test_fix_replaces_a_dead_link_and_shows_companion_the_blocks(gpsbl, tmp_path
     links = tmp_path / "links"
     links.mkdir()
     (links / "gpsbl_gone.block.yml").symlink_to(tmp_path / "gone")
-    done = gpsbl("doctor", "--fix", GRC_HIER_PATH=str(links))
+    # With a grcc that runs on this Python, --fix has no cause to write into the venv.
+    (tmp_path / "grcc").write_text(f"#!{sys.executable}\n")
+    (tmp_path / "grcc").chmod(0o755)
+    path = os.pathsep.join([str(tmp_path), os.environ["PATH"]])
+    done = gpsbl("doctor", "--fix", GRC_HIER_PATH=str(links), PATH=path)
     assert done.returncode == 0, done.stdout
     assert "ok       Companion finds the blocks" in done.stdout
     assert {link.resolve() for link in links.iterdir()} == set(block_folder().glob("*.yml"))

@@ -19,6 +19,14 @@ _MODULES = {"distributed": "dask[distributed]"} | {
     name: name
     for name in ("scipy", "numba", "sigmf", "h5py", "matplotlib", "threadpoolctl", "tqdm")
 }
+_SCRIPTS = Path(sys.executable).parent
+# Both a shell script and a Python one, since a #! line cannot hold a path with spaces.
+_LAUNCHER = """#!/bin/sh
+'''exec' {python} "$0" "$@"
+' '''
+import runpy
+runpy.run_path({script!r}, run_name="__main__")
+"""
 _COMPANION_FOLDERS = """
 import json
 from gnuradio import gr
@@ -100,11 +108,14 @@ def _gnuradio() -> Finding:
 
 
 def _companion_python() -> list[str] | None:
-    """Return the command on the first line of `grcc`."""
+    """Return the command that starts the Python behind `grcc`."""
     if (script := shutil.which("grcc")) is None:
         return None
+    if Path(script).parent == _SCRIPTS:
+        return [sys.executable]
     with Path(script).open(errors="replace") as file:
-        return file.readline().removeprefix("#!").split()
+        line = file.readline().removeprefix("#!").strip()
+    return [line] if Path(line).is_file() else line.split()
 
 
 def _blocks() -> Finding:
@@ -157,11 +168,25 @@ def _flowgraph_python() -> Finding:
         return Finding("PROBLEM", "grcc is not on PATH", "sudo apt-get install gnuradio")
     if _probe("from gnuradio import gpsbl", *python)[0]:
         return Finding("ok", f"{python[-1]}, which plain Companion uses, imports the blocks")
-    mend = f"start it as `gpsbl companion`, and run generated scripts with {sys.executable}"
+    text = f"{python[-1]}, which plain Companion uses, lacks the blocks"
     for prefix in PACKAGES.parents:
         if (script := prefix / "share/gr-gpsbl/env.sh").is_file():
-            mend = f". {shlex.quote(str(script))}"
-    return Finding("note", f"{python[-1]}, which plain Companion uses, lacks the blocks", mend)
+            return Finding("note", text, f". {shlex.quote(str(script))}")
+    mend = "use `gpsbl companion` and `gpsbl grcc`"
+    if sys.prefix == sys.base_prefix:
+        return Finding("note", text, mend)
+    if (_SCRIPTS / "grcc").exists():
+        return Finding("note", text, f"{mend}, or: . {shlex.quote(str(_SCRIPTS / 'activate'))}")
+    return Finding("note", text, f"{mend}, or put launchers into {_SCRIPTS}", _write_launchers)
+
+
+def _write_launchers() -> None:
+    """Make the venv's `grcc` and `gnuradio-companion` run GNU Radio's with the venv's Python."""
+    for tool in ("grcc", "gnuradio-companion"):
+        launcher = _SCRIPTS / tool
+        if (script := shutil.which(tool)) and not launcher.exists():
+            launcher.write_text(_LAUNCHER.format(python=shlex.quote(sys.executable), script=script))
+            launcher.chmod(0o755)
 
 
 def _windows() -> Iterator[Finding]:
