@@ -190,9 +190,8 @@ def _estimator_options(
     combiner = options.get("combiner")
     if combiner is None:
         return options | {"antennas": recording.antennas}
-    if (shape := check.matrix("combiner", combiner, "(antennas, RF chains)").shape)[
-        1
-    ] != recording.antennas:
+    shape = check.matrix("combiner", combiner, "(antennas, RF chains)").shape
+    if shape[1] != recording.antennas:
         raise ValueError(
             f"the combiner has shape {shape}; expected one column for each of the recording's "
             f"{recording.antennas} channels"
