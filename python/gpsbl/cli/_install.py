@@ -21,6 +21,16 @@ def block_folder() -> Path:
     raise FileNotFoundError(f"the install in {PACKAGES} has no Companion blocks; install it again")
 
 
+def _linked() -> bool:
+    """Whether `gpsbl doctor --fix` has linked all of these blocks into Companion's own folder."""
+    try:
+        from gnuradio.grc.core.Config import Config
+    except ImportError:
+        return False
+    own = Path(Config.hier_block_lib_dir)
+    return all((own / f.name).resolve() == f.resolve() for f in block_folder().glob(BLOCK_FILES))
+
+
 def become(tool: str, arguments: tuple[str, ...]) -> NoReturn:
     """Replace this process with one of GNU Radio's scripts, which then sees the gpsbl blocks.
 
@@ -30,8 +40,10 @@ def become(tool: str, arguments: tuple[str, ...]) -> NoReturn:
     if script is None:
         raise FileNotFoundError(f"{tool} is not on PATH; install GNU Radio, or see `gpsbl doctor`")
     environment = dict(os.environ)
-    folders = [str(block_folder()), environment.get("GRC_BLOCKS_PATH")]
-    environment["GRC_BLOCKS_PATH"] = os.pathsep.join(filter(None, folders))
+    # Companion warns of each block that it finds twice.
+    if not _linked():
+        folders = [str(block_folder()), environment.get("GRC_BLOCKS_PATH")]
+        environment["GRC_BLOCKS_PATH"] = os.pathsep.join(filter(None, folders))
     folders = [str(PACKAGES), environment.get("PYTHONPATH")]
     environment["PYTHONPATH"] = os.pathsep.join(filter(None, folders))
     os.execve(sys.executable, [sys.executable, script, *arguments], environment)
