@@ -99,8 +99,9 @@ class ESbl:
             w = (options.nu / 2 + 2 * power / s) / (options.nu / 2 + 3)
             s = (self._beta + 2 * power / w) / (self._gamma + 3)
 
-            if learn_noise:
-                noise_var = _noise_level(setup, surrogate)
+            level = _noise_level(setup, surrogate) if learn_noise else noise_var
+            if abs(level / noise_var - 1) > 0.02:  # A frame cannot tell closer levels apart.
+                noise_var = level
             # A common phase does not count as a step, since the final rotation undoes it.
             step = _energy(u) + _energy(before) - 2 * abs(np.vdot(before, u))
             settled = bool(step <= options.tolerance**2 * _energy(u))
@@ -108,7 +109,7 @@ class ESbl:
             yield Iterate(u, w, s, variance, surrogate, noise_var, settled)
             if settled:
                 return
-            if learn_noise or signs:
+            if signs or noise_var != noise_before:
                 data = self._data_term(frame, surrogate.output, noise_var)
                 surrogate = self._fit(z, data, surrogate)
 

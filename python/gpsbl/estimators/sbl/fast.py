@@ -25,7 +25,7 @@ from gpsbl.estimators.setup import Setup
 
 Operator = Callable[[Array], Array]
 
-_CG_TOLERANCE = 0.1
+_CG_TOLERANCE = 0.25
 # A column of Φ is left out when its entries, squared, are this small beside the ridge σ²/τ².
 _NEGLIGIBLE = 1e-4
 
