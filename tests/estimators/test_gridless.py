@@ -219,3 +219,12 @@ def test_a_foreign_frame_leaves_the_tracker_as_it_was():
 def test_rich_channels_lose_nothing_when_the_pilots_hide_the_distortion(run, settings):
     scenario = Scenario(channels="rayleigh", **settings)
     assert run(scenario).nmse <= 1.05 * run(scenario, "ls").nmse
+
+
+def test_a_steady_tracker_still_checks_every_frame():
+    scenario = Scenario()
+    tracker = Estimator(scenario.pilots, 128, track=True)
+    for index, frame in enumerate(scenario.frames(40)):
+        assert tracker(frame.y).fitted
+        if index > 30:
+            assert not tracker(np.roll(frame.y, 2, axis=1)).fitted

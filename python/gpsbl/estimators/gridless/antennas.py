@@ -41,16 +41,16 @@ class Belief(NamedTuple):
 
 
 def mean_field_step(
-    setup: Setup, point: Point, residual: Array, noise_var: float, belief: Belief
+    setup: Setup, point: Point, residual: Array, noise_var: float, belief: Belief | None
 ) -> tuple[Array, Array]:
     """Return the noisy channel's offset from the estimate, and its noise variance per stream.
 
     All antennas share the mean curvature. That is nearly exact for a channel of a few paths,
-    which averages over the antennas.
+    which averages over the antennas. With orthogonal pilots the belief cancels, and may be None.
     """
     pulled, power_gain = samples.pull_back(point.z, point.gain, point.slope, residual.ravel())
     gradient = pulled.reshape(residual.shape) @ setup.pilots_adjoint
-    if setup.orthogonal:
+    if belief is None:
         inverse = 1 / (power_gain * setup.row_energy)
         return gradient * inverse, noise_var * inverse
     covariance = np.linalg.inv(power_gain / noise_var * setup.gram + np.diag(belief.precision))

@@ -63,7 +63,7 @@ class Denoiser:
         channel, scattered, kept, faint = search.denoise(
             grid, np.ascontiguousarray(noisy.T), noise_var, directions, counts, bool(only_paths)
         )
-        return Denoised(channel.T, scattered.T, kept, faint, directions, counts)
+        return Denoised(channel.T.copy(), scattered.T, kept, faint, directions, counts)
 
     def _in_own_transform(self, noisy: Array, noise_var: Array) -> Denoised:
         setup = self._setup

@@ -67,7 +67,7 @@ class Gridless:
         fit, foreign = self._report(best, frame, sum(outcome.attempt.rounds for outcome in tried))
         # A frame without the pilots, or with much else in it, must not erase what is known.
         if tracker and not foreign:
-            tracker.learn(best.attempt)
+            tracker.learn(best.attempt, clean=not (best.structure or best.outliers.size))
         return fit
 
     def _report(self, outcome: Outcome, frame: Observation, rounds: int) -> tuple[Fit, bool]:
@@ -81,14 +81,14 @@ class Gridless:
         error_var += misfit
         if setup.beams is not None:
             error_var += unseen_error(setup, attempt.denoised.scattered)
-        if not math.isfinite(error_var.sum()):
+        signal, error = math.fsum(power), math.fsum(attempt.error_var)
+        if not math.isfinite(signal + error + misfit + attempt.update.factor_var):
             raise DivergedError
 
-        signal = float(power.sum())
-        foreign = signal <= attempt.error_var.sum()
+        foreign = signal <= error
         foreign |= outcome.structure > STRUCTURED and misfit > _MISFIT * signal / setup.streams
         too_noisy = attempt.adc is None and attempt.measured > 2 * (attempt.given or math.inf)
-        sparse = attempt.kept.sum() < SPARSE * setup.streams or looks_sparse(setup, attempt.channel)
+        sparse = attempt.share < SPARSE or looks_sparse(setup, attempt.channel)
 
         ratio = attempt.known.scale / frame.scale
         rest = float(np.vdot(attempt.residual, attempt.residual).real) / attempt.residual.size

@@ -56,6 +56,7 @@ class Knowledge:
         prior: Its prior, if that has been chosen.
         noise_var: The noise level of earlier frames.
         expansion: The ratio of the channel to its least-squares estimate in earlier frames.
+        rest: The amplifier's last step, if the next frame need not take another.
     """
 
     drive: Array
@@ -65,6 +66,7 @@ class Knowledge:
     prior: Array | None = None
     noise_var: float | None = None
     expansion: complex = 1.0
+    rest: amplifier.Update | None = None
 
 
 class Attempt:
@@ -73,21 +75,23 @@ class Attempt:
     Attributes:
         channel: The estimate, (M, S).
         error_var: Its posterior variance in each stream, without that of the common factor.
-        kept: The share of each stream's degrees of freedom in use.
+        kept: The share of each stream's degrees of freedom in use, and `share` their mean.
         theta: The amplifier, and `update` the step that led to it.
         point: The model, and `residual` what it left of the frame, before the last step of θ.
         measured: The power of the residual outside the pilots' span.
         noise_var: The noise level in use.
         expansion: The product of the factors that undid the amplifier's compression.
         surprise: How far this frame has moved the amplifier, as a χ² value.
+        routine: Whether the frame was so much like earlier ones that the amplifier was left alone.
     """
 
     channel: Array
     error_var: Array
     kept: Array
-    belief: Belief
+    share: float
     update: amplifier.Update
     _noisy: Array
+    _variance: Array
 
     def __init__(
         self,
@@ -104,12 +108,14 @@ class Attempt:
         self.given = None if frame.given_noise_var is None else frame.given_noise_var * ratio**2
         self.adc = Dequantizer(setup, frame, adc_step, known.scale) if setup.adc_bits else None
         self.theta = amplifier.LINEAR if known.theta is None else known.theta
-        self.rounds, self.settled = 0, False
+        self.rounds, self.settled, self.routine = 0, False, False
         self.surprise, self.expansion = 0.0, abs(known.expansion)
         self.denoised: Denoised | None = None
         self._stiff_rounds = 0
 
-        self._measure(self.y)
+        self.measured = self.noise_var = frame.noise_var * ratio**2
+        if self.adc is not None or self.given is not None:
+            self._measure(self.y)
         self._caution = max(setup.antennas / _MARGIN_ANTENNAS, 1)
         margin = _FIRST_MARGIN * self._caution * ratio**2 * setup.length / setup.streams
         least_squares = setup.spread(self.y @ setup.pseudo_inverse)
@@ -131,12 +137,13 @@ class Attempt:
             systems = AntennaSystems(setup.pilots, self.point, self.noise_var, self.belief)
             offset, variance = systems.step(self.residual, self.belief)
         else:
+            belief = None if setup.orthogonal else self.belief
             offset, variance = mean_field_step(
-                setup, self.point, setup.spread(self.residual), self.noise_var, self.belief
+                setup, self.point, setup.spread(self.residual), self.noise_var, belief
             )
         before, noisy = self.channel, self.channel + offset
         margin = _MARGIN * mean_power(setup.combine(noisy - self._noisy))
-        if self.kept.sum() < _FEW_PATHS * setup.streams:
+        if self.share < _FEW_PATHS:
             margin *= self._caution
         self._denoise(noisy, variance + margin, only_paths)
         if self.adc is not None and setup.adc_bits == 1:
@@ -144,20 +151,30 @@ class Attempt:
             self._rescale(factor)
             self.adc.rescale(factor)
         change = self.channel - before
-        self._fit_amplifier(stiff=only_paths is not None)
 
-        error = float(self.error_var.sum())
-        easy = self.kept.sum() < _FEW_PATHS * setup.streams and self.expansion < HARD_COMPRESSION
-        easy &= self.adc is None and self.update.surprise < 10
+        easy = self.share < _FEW_PATHS and self.expansion < HARD_COMPRESSION
+        easy &= self.adc is None
+        self.routine = easy and self._pass_as_routine()
+        if not self.routine:
+            self._fit_amplifier(stiff=only_paths is not None)
+        easy &= self.update.surprise < 10
+
+        error = math.fsum(self.error_var)
         limit, spare = (_SETTLED_FEW_PATHS, 0.25) if easy else (_SETTLED, 0.1)
         self.settled = bool(
             np.vdot(change, change).real < limit * len(change) * error
-            and margin.sum() < spare * variance.sum()
+            and math.fsum(margin) < spare * math.fsum(variance)
             and self.update.surprise < 20
             and abs(self.update.factor - 1) ** 2
             < 0.2 * (error / setup.streams + self.update.factor_var)
             and (self.adc is None or self.adc.settled)
         )
+
+    @property
+    def belief(self) -> Belief:
+        """The denoiser's message to the samples."""
+        pull = self._setup.spread(self._setup.combine(self.channel - self._noisy))
+        return Belief((1 - self.kept) / self.error_var, pull * (1 / self._variance))
 
     def replace_drive(self, drive: Array) -> None:
         """Take another drive for each antenna, and carry on from there."""
@@ -192,7 +209,7 @@ class Attempt:
         elif self.denoised is None:
             self.measured = self.given or max(setup.noise_guess(self.y), NOISE_FLOOR)
         else:  # Square pilots: only the dimensions that the denoiser left unused show noise.
-            unused = max(1 - float(self.kept.mean()), 0.05)
+            unused = max(1 - self.share, 0.05)
             self.measured = self.given or max(
                 float(mean_power(residual).mean()) / unused, NOISE_FLOOR
             )
@@ -207,9 +224,19 @@ class Attempt:
     def _is_rich(self) -> bool:
         setup = self._setup
         small = setup.antennas * setup.length * setup.streams <= _MAX_JACOBIAN_ENTRIES
-        return small and setup.beams is None and self.kept.sum() > _RICH * setup.streams
+        return small and setup.beams is None and self.share > _RICH
 
-    def _fit_scale(self) -> None:
+    def _pass_as_routine(self) -> bool:
+        """Fit the scale alone, if the amplifier may rest and the residual is as it has been."""
+        known = self.known
+        if known.rest is None or known.noise_var is None or self.surprise:
+            return False
+        factor = self._fit_scale()
+        self._measure(self.residual)
+        self.update = known.rest._replace(factor=factor, surprise=0.0)
+        return abs(self.measured / known.noise_var - 1) < 0.6 * self._setup.noise_tolerance
+
+    def _fit_scale(self) -> float:
         """Take a Newton step in the channel's scale, since compression depends on its power."""
         self._linearize(requantize=True)
         outward = self.point.z * self.point.slope
@@ -217,6 +244,7 @@ class Attempt:
         factor = 1 + min(max(force / (float(np.vdot(outward, outward).real) + 1e-300), -0.3), 0.3)
         self.expansion *= factor
         self._rescale(factor)
+        return factor
 
     def _fit_amplifier(self, stiff: bool) -> None:
         self._linearize(requantize=True)
@@ -253,18 +281,18 @@ class Attempt:
         power = abs(factor) ** 2
         self.channel, self._noisy = self.channel * factor, self._noisy * factor
         self.error_var = self.error_var * power
-        self.belief = Belief(self.belief.precision / power, self.belief.pull * (factor / power))
+        self._variance = self._variance * power
 
     def _denoise(self, noisy: Array, variance: Array, only_paths: int | None) -> None:
         setup = self._setup
-        if not np.vdot(noisy, noisy).real + variance.sum() < _RUNAWAY * noisy.size:
+        if not np.vdot(noisy, noisy).real + math.fsum(variance) < _RUNAWAY * noisy.size:
             raise DivergedError
         self.denoised = self._denoiser(noisy, variance, self.denoised, only_paths)
         self._noisy, self.channel = noisy, self.denoised.channel
         self.kept = np.minimum(np.maximum(self.denoised.kept, 0.1 / setup.outputs), 0.999)
+        self.share = math.fsum(self.kept) / setup.streams
         self.error_var = self.kept * variance
-        pull = setup.spread(setup.combine(self.channel - noisy)) * (1 / variance)
-        self.belief = Belief((1 - self.kept) / self.error_var, pull)
+        self._variance = variance
 
 
 def mean_power(values: Array) -> Array:

@@ -52,7 +52,7 @@ class Outcome:
             # A fold can also spoil the start so badly that no compression is seen at all.
             restless = self.outliers.size > 0 or not attempt.settled
             return restless and self.structure * attempt.measured > 0.02
-        return attempt.kept.mean() > SPARSE or not attempt.settled or self.structure > STRUCTURED
+        return attempt.share > SPARSE or not attempt.settled or self.structure > STRUCTURED
 
     def description_length(self) -> float:
         """Return roughly −log p(y) per antenna: the residual's cost plus that of the channel."""
@@ -150,6 +150,8 @@ class Starts:
         for repairs in range(_MAX_REPAIRS, -1, -1):
             while not attempt.settled and attempt.rounds < self._max_rounds:
                 attempt.round()
+            if attempt.routine:
+                return Outcome(attempt, np.empty(0, np.int64), False, 0.0)
             outliers, structure = self._tests(attempt.residual)
             if not outliers.size or setup.beams is not None or (setup.adc_bits or 8) < 5:
                 # Behind a combiner or a coarse ADC the residual does not point at an antenna.

@@ -107,11 +107,11 @@ def evidence(power: Array, chain: Array) -> tuple[float, float]:
 def is_empty(power: Array, chain: Array) -> bool:
     """Return whether diffuse power is too unlikely to be worth its cost."""
     # The largest excess over any run of beams settles the common case without the chain.
-    run = longest = 0.0
+    run = longest = total = 0.0
     for g in chain:
-        run = max(run + power[g] - 1.3, 0.0)
-        longest = max(longest, run)
-    if longest < 7:
+        run = max(run + power[g] - 1.5, 0.0)
+        longest, total = max(longest, run), total + power[g]
+    if longest < 7 and total < 1.1 * chain.size:
         return True
     something, nothing = evidence(power, chain)
     return something < nothing - 3

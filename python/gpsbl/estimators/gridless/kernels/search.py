@@ -155,7 +155,7 @@ def _grow(
 def _hidden_rays(grid: Grid, directions: Array, count: int, rate: float) -> Array:
     """Share out `rate` undetected rays over the beams: a third evenly, the rest near the paths."""
     rays = np.zeros(grid.order.size)
-    if rate < 0.05:
+    if rate < 0.2:  # too few to be worth a pass
         return rays
     total = 1e-300
     wide, tall = 1 + grid.cols / _CLUSTERS_ACROSS, 1 + grid.rows / _CLUSTERS_ACROSS
