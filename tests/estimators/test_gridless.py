@@ -228,3 +228,12 @@ def test_a_steady_tracker_still_checks_every_frame():
         assert tracker(frame.y).fitted
         if index > 30:
             assert not tracker(np.roll(frame.y, 2, axis=1)).fitted
+
+
+@pytest.mark.parametrize("turn", [1, np.exp(0.3j)], ids=["integers", "off the grid"])
+def test_codes_as_a_real_adc_gives_them(turn):
+    scenario = Scenario()
+    frames = list(scenario.frames(10))
+    codes = [np.clip(np.rint(4 * f.y.view(float)), -8, 7).view(complex) * turn for f in frames]
+    found = [estimate(y, scenario.pilots, adc_bits=4).channel for y in codes]
+    assert nmse(found, [4 * turn * f.channel for f in frames]) < 4e-4

@@ -37,7 +37,10 @@ def test_two_workers_give_what_one_does_follow_a_setter_and_end_with_the_run(str
     np.testing.assert_allclose(curves.items, alone[1].items, atol=1e-6)
     # Kernels that this process has just compiled differ in the last bit from those in the cache.
     for tags, expected in zip(channels.tags, alone[0].tags, strict=True):
-        assert tags == {key: pytest.approx(value, rel=1e-9) for key, value in expected.items()}
+        assert tags.pop("method") == expected.pop("method")
+        assert tags.keys() == expected.keys()
+        for key, value in expected.items():
+            np.testing.assert_allclose(tags[key], value, rtol=1e-9)
     assert len(stream(block, FRAMES[:3])[0].items) == 3
 
 

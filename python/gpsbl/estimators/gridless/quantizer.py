@@ -30,17 +30,16 @@ class Dequantizer:
         self._setup, self._damping = setup, 1.0
         self.settled, self._last_var = False, 0.0
         codes, half = frame.raw.view(np.float64), 2 ** (setup.adc_bits - 1)
-        if setup.adc_bits == 1:
-            step = 2.0
-        elif step is None:
-            step = _step_of(codes)
-        cell = np.clip(np.floor(codes / step), -half, half - 1)
-        self._lengths = (
-            1.0 if setup.combiner is None else np.linalg.norm(setup.combiner, axis=0)[:, None]
-        )
+        step = 2.0 if setup.adc_bits == 1 else step or _step_of(codes, half)
+        # Integer codes have a level at zero, and their thresholds lie half a step lower.
+        levels = codes / step
+        lowered = 0.5 if np.abs(levels - np.rint(levels)).max() < 0.01 else 0.0
+        cell = np.clip(np.floor(levels + lowered), -half, half - 1)
+        q = setup.combiner
+        self._lengths = 1.0 if q is None else np.linalg.norm(q, axis=0)[:, None]
         width = step / scale / self._lengths
-        self._low = np.where(cell > -half, cell * width, -np.inf)
-        self._high = np.where(cell < half - 1, (cell + 1) * width, np.inf)
+        self._low = np.where(cell > -half, (cell - lowered) * width, -np.inf)
+        self._high = np.where(cell < half - 1, (cell + 1 - lowered) * width, np.inf)
 
         ratio = frame.scale / scale
         self.y = frame.y * ratio
@@ -110,8 +109,10 @@ def cell_moments(low: Array, high: Array) -> tuple[Array, Array]:
     return side * (at_low - at_high), low * at_low - high * at_high
 
 
-def _step_of(codes: Array) -> float:
-    """Read the step off the levels, which are its odd multiples over two."""
+def _step_of(codes: Array, half: int) -> float:
+    """Read the step off the levels, of which there are at most `half` on each side of zero."""
     levels = np.unique(np.abs(codes))
     gaps = np.diff(np.concatenate([-levels[:1], levels]))
-    return float(gaps[gaps > 1e-4 * levels[-1]].min())
+    step = float(gaps[gaps > 1e-4 * levels[-1]].min())
+    # Codes that were turned or scaled after the ADC lie on no grid. Take them to fill its range.
+    return step if levels[-1] < (half + 0.5) * step else float(levels[-1]) / (half - 0.5)
