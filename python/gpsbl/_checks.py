@@ -16,8 +16,8 @@ def nearest(word: object, choices: Iterable[str]) -> str:
     """Return the end of an error message: the closest choice, if any is close, and all of them."""
     names = list(choices)
     close = difflib.get_close_matches(str(word).lower(), names, n=1)
-    hint = f"did you mean {close[0]!r}? " if close else ""
-    return f"{hint}Choose from: {', '.join(names)}"
+    lead = f"did you mean {close[0]!r}? Choose" if close else "choose"
+    return f"{lead} from: {', '.join(names)}"
 
 
 def choice(name: str, value: object, choices: Iterable[str]) -> str:

@@ -15,7 +15,7 @@ from gpsbl.estimators.gridless import amplifier, priors
 from gpsbl.estimators.gridless.antennas import AntennaSystems, Belief, Point, mean_field_step
 from gpsbl.estimators.gridless.denoiser import Denoised, Denoiser
 from gpsbl.estimators.gridless.kernels import samples
-from gpsbl.estimators.gridless.quantizer import Dequantizer
+from gpsbl.estimators.gridless.quantizer import Dequantizer, step_of
 from gpsbl.estimators.setup import NOISE_FLOOR, Observation, Setup
 
 # Distortion that has not been removed yet looks like paths, so the denoiser is told of more noise
@@ -106,7 +106,8 @@ class Attempt:
         ratio = frame.scale / known.scale
         self.y = frame.y * ratio
         self.given = None if frame.given_noise_var is None else frame.given_noise_var * ratio**2
-        self.adc = Dequantizer(setup, frame, adc_step, known.scale) if setup.adc_bits else None
+        step = step_of(setup, frame, adc_step)
+        self.adc = None if step is None else Dequantizer(setup, frame, step, known.scale)
         self.theta = amplifier.LINEAR if known.theta is None else known.theta
         self.rounds, self.settled, self.routine = 0, False, False
         self.surprise, self.expansion = 0.0, abs(known.expansion)

@@ -25,12 +25,11 @@ class Dequantizer:
         settled: Whether the last update left `y_var` about where it was.
     """
 
-    def __init__(self, setup: Setup, frame: Observation, step: float | None, scale: float) -> None:
+    def __init__(self, setup: Setup, frame: Observation, step: float, scale: float) -> None:
         assert setup.adc_bits is not None
         self._setup, self._damping = setup, 1.0
         self.settled, self._last_var = False, 0.0
         codes, half = frame.raw.view(np.float64), 2 ** (setup.adc_bits - 1)
-        step = 2.0 if setup.adc_bits == 1 else step or _step_of(codes, half)
         # Integer codes have a level at zero, and their thresholds lie half a step lower.
         levels = codes / step
         lowered = 0.5 if np.abs(levels - np.rint(levels)).max() < 0.01 else 0.0
@@ -109,10 +108,16 @@ def cell_moments(low: Array, high: Array) -> tuple[Array, Array]:
     return side * (at_low - at_high), low * at_low - high * at_high
 
 
-def _step_of(codes: Array, half: int) -> float:
-    """Read the step off the levels, of which there are at most `half` on each side of zero."""
-    levels = np.unique(np.abs(codes))
+def step_of(setup: Setup, frame: Observation, given: float | None) -> float | None:
+    """Return the ADC's step, or None if the samples are not its codes.
+
+    They are not after a correction of frequency or phase. Their rounding then counts as noise.
+    """
+    if setup.adc_bits is None or setup.adc_bits == 1:
+        return 2.0 if setup.adc_bits else None
+    levels = np.unique(np.abs(frame.raw.view(np.float64)))
     gaps = np.diff(np.concatenate([-levels[:1], levels]))
-    step = float(gaps[gaps > 1e-4 * levels[-1]].min())
-    # Codes that were turned or scaled after the ADC lie on no grid. Take them to fill its range.
-    return step if levels[-1] < (half + 0.5) * step else float(levels[-1]) / (half - 0.5)
+    step = given or float(gaps[gaps > 1e-4 * levels[-1]].min())
+    halves = 2 * levels / step
+    on_grid = np.abs(halves - np.rint(halves)).max() < 0.05 and halves[-1] < 2**setup.adc_bits + 1
+    return step if on_grid else None
