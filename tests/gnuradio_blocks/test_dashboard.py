@@ -98,7 +98,7 @@ def test_an_error_in_a_block_closes_the_window():
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [([], "no display"), (["--method", "nml"], "Choose from"), (["--screenshot", "a.txt"], ".png")],
+    [([], "no display"), (["--method", "nml"], "choose from"), (["--screenshot", "a.txt"], ".png")],
 )
 def test_bad_input_exits_with_2(arguments, message):
     screens = dict.fromkeys(("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"))
