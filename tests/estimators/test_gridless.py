@@ -237,3 +237,12 @@ def test_codes_as_a_real_adc_gives_them(turn):
     codes = [np.clip(np.rint(4 * f.y.view(float)), -8, 7).view(complex) * turn for f in frames]
     found = [estimate(y, scenario.pilots, adc_bits=4).channel for y in codes]
     assert nmse(found, [4 * turn * f.channel for f in frames]) < 4e-4
+
+
+def test_a_frame_so_strong_that_its_mean_gain_vanishes():
+    scenario, rng = Scenario(alpha=1), np.random.default_rng(0)
+    for _ in range(3):
+        channel = scenario.draw_channel(rng)
+        channel *= np.sqrt(2.1 / np.mean(abs(channel) ** 2))
+        result = estimate(scenario.receive(channel @ scenario.pilots, rng), scenario.pilots)
+        assert nmse(result.channel, channel) < 2e-3

@@ -72,6 +72,9 @@ class Knowledge:
 class Attempt:
     """One run of rounds on one frame.
 
+    The start is the denoised least-squares estimate: of at most `only_paths` paths a stream, and
+    from the samples' phases alone if `only_phases`.
+
     Attributes:
         channel: The estimate, (M, S).
         error_var: Its posterior variance in each stream, without that of the common factor.
@@ -101,6 +104,7 @@ class Attempt:
         known: Knowledge,
         adc_step: float | None,
         only_paths: int | None = None,
+        only_phases: bool = False,
     ) -> None:
         self._setup, self._denoiser, self.known = setup, denoiser, known
         ratio = frame.scale / known.scale
@@ -119,8 +123,14 @@ class Attempt:
             self._measure(self.y)
         self._caution = max(setup.antennas / _MARGIN_ANTENNAS, 1)
         margin = _FIRST_MARGIN * self._caution * ratio**2 * setup.length / setup.streams
-        least_squares = setup.spread(self.y @ setup.pseudo_inverse)
-        self._denoise(least_squares, (self.noise_var + margin) * setup.noise_gain, only_paths)
+        first, level = self.y, self.noise_var
+        if only_phases:
+            # Far past the fold the outputs are large and inverted, and cancel all the others in a
+            # linear estimate. At equal size the many weaker samples prevail.
+            first = 2 * np.exp(1j * np.angle(first))
+            level = setup.noise_guess(first)
+        least_squares = setup.spread(first @ setup.pseudo_inverse)
+        self._denoise(least_squares, (level + margin) * setup.noise_gain, only_paths)
         if known.theta is None:
             self._fit_amplifier(stiff=True)
         else:

@@ -17,7 +17,9 @@ from gpsbl.estimators.setup import Observation, Setup
 
 # Under hard compression a plain start may explain the strong antennas by diffuse power on the wrong
 # branch of the curve. These starts allow only so many paths, round by round, and then set all free.
-_PATHS_FIRST = ((3, 3, 4, 6, 8, 12), (1, 1, 2, 2, 3, 3, 4, 4, 5, 6, 8), (32,) * 8)
+_QUICK, _SLOW, _FREE = (3, 3, 4, 6, 8, 12), (1, 1, 2, 2, 3, 3, 4, 4, 5, 6, 8), (32,) * 8
+# Each with whether it starts from the samples' phases alone.
+_PATHS_FIRST = ((_QUICK, False), (_SLOW, True), (_SLOW, False), (_FREE, False))
 # A channel that uses less than this share of its degrees of freedom cannot hide a wrong branch.
 SPARSE = 0.2
 # Nor can one that uses this few in each stream, about three paths, hide the amplifier's products.
@@ -50,8 +52,9 @@ class Outcome:
         attempt = self.attempt
         if attempt.expansion < HARD_COMPRESSION:
             # A fold can also spoil the start so badly that no compression is seen at all.
+            share = self.structure if attempt.settled and not self.folded else 1.0
             restless = self.outliers.size > 0 or not attempt.settled
-            return restless and self.structure * attempt.measured > 0.02
+            return restless and share * attempt.measured > 0.02
         return attempt.share > SPARSE or not attempt.settled or self.structure > STRUCTURED
 
     def description_length(self) -> float:
@@ -94,8 +97,10 @@ class Starts:
             tried.append(self._with_own_curves(frame, known))
         return tried
 
-    def _begin(self, frame: Observation, known: Knowledge, paths: int | None = None) -> Attempt:
-        return Attempt(self._setup, self._denoiser, frame, known, self._adc_step, paths)
+    def _begin(
+        self, frame: Observation, known: Knowledge, paths: int | None = None, phases: bool = False
+    ) -> Attempt:
+        return Attempt(self._setup, self._denoiser, frame, known, self._adc_step, paths, phases)
 
     def _until_sure(self, frame: Observation, known: Knowledge) -> list[Outcome]:
         """Start plainly; under hard compression, fit the strongest paths first."""
@@ -124,8 +129,8 @@ class Starts:
         return [*tried, self._finish(self._begin(frame, replace(known, prior=NO_CURVE)))]
 
     def _paths_first(self, frame: Observation, known: Knowledge) -> Iterator[Outcome]:
-        for schedule in _PATHS_FIRST if self._setup.geometry.shape else ():
-            attempt = self._begin(frame, known, schedule[0])
+        for schedule, only_phases in _PATHS_FIRST if self._setup.geometry.shape else ():
+            attempt = self._begin(frame, known, schedule[0], only_phases)
             for paths in schedule[: self._max_rounds - 1]:
                 attempt.round(paths)
             attempt.settled = False
@@ -138,8 +143,8 @@ class Starts:
 
     def _with_own_curves(self, frame: Observation, known: Knowledge) -> Outcome:
         """Learn each antenna's curve from this one frame, which a channel of paths allows."""
-        attempt = self._begin(frame, known, _PATHS_FIRST[0][0])
-        for paths in _PATHS_FIRST[0][: self._max_rounds - 1]:
+        attempt = self._begin(frame, known, _QUICK[0])
+        for paths in _QUICK[: self._max_rounds - 1]:
             attempt.round(paths)
             attempt.replace_drive(Deviations.of_frame(self._setup, attempt, inside=True).drive())
         return self._finish(attempt)
