@@ -246,3 +246,7 @@ def test_a_frame_so_strong_that_its_mean_gain_vanishes():
         channel *= np.sqrt(2.1 / np.mean(abs(channel) ** 2))
         result = estimate(scenario.receive(channel @ scenario.pilots, rng), scenario.pilots)
         assert nmse(result.channel, channel) < 2e-3
+
+
+def test_a_limiter_is_not_mistaken_for_diffuse_power(run):
+    assert run(Scenario(snr_db=30, amplifier=Rapp(1, 20)), frames=12).nmse < 5e-6

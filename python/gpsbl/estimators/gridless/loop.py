@@ -116,7 +116,7 @@ class Attempt:
         self.rounds, self.settled, self.routine = 0, False, False
         self.surprise, self.expansion = 0.0, abs(known.expansion)
         self.denoised: Denoised | None = None
-        self._stiff_rounds = 0
+        self._bare_rounds = 0
 
         self.measured = self.noise_var = frame.noise_var * ratio**2
         if self.adc is not None or self.given is not None:
@@ -137,11 +137,11 @@ class Attempt:
             self._rescale(known.expansion)
             self._fit_scale()
 
-    def round(self, only_paths: int | None = None) -> None:
-        """Take one round. `only_paths` allows so many paths a stream, and only a cubic curve."""
+    def round(self, only_paths: int | None = None, stiff: bool = False) -> None:
+        """Take one round. `only_paths` allows only so many paths, and `stiff` only a cubic."""
         setup = self._setup
         self.rounds += 1
-        self._stiff_rounds += only_paths is not None
+        self._bare_rounds += only_paths is not None
         self._linearize()
         self._measure(self.residual)
         if self._is_rich():
@@ -167,7 +167,7 @@ class Attempt:
         easy &= self.adc is None
         self.routine = easy and self._pass_as_routine()
         if not self.routine:
-            self._fit_amplifier(stiff=only_paths is not None)
+            self._fit_amplifier(stiff)
         easy &= self.update.surprise < 10
 
         error = math.fsum(self.error_var)
@@ -280,7 +280,7 @@ class Attempt:
             self.noise_var,
             (priors.NONE if bits == 1 else freedom, freedom),
             known.evidence,
-            self.update.prior if self.rounds > _LAST_CHOICE + self._stiff_rounds else known.prior,
+            self.update.prior if self.rounds > _LAST_CHOICE + self._bare_rounds else known.prior,
             pull,
         )
         self.theta = self.update.theta

@@ -17,9 +17,10 @@ from gpsbl.estimators.setup import Observation, Setup
 
 # Under hard compression a plain start may explain the strong antennas by diffuse power on the wrong
 # branch of the curve. These starts allow only so many paths, round by round, and then set all free.
-_QUICK, _SLOW, _FREE = (3, 3, 4, 6, 8, 12), (1, 1, 2, 2, 3, 3, 4, 4, 5, 6, 8), (32,) * 8
+_QUICK, _SLOW, _FREE = (3, 3, 4, 6, 8, 12, 12), (1, 1, 2, 2, 3, 3, 4, 4, 5, 6, 8), (32,) * 8
 # Each with whether it starts from the samples' phases alone.
 _PATHS_FIRST = ((_QUICK, False), (_SLOW, True), (_SLOW, False), (_FREE, False))
+_FREE_CURVE_ROUNDS = 3
 # A channel that uses less than this share of its degrees of freedom cannot hide a wrong branch.
 SPARSE = 0.2
 # Nor can one that uses this few in each stream, about three paths, hide the amplifier's products.
@@ -131,8 +132,9 @@ class Starts:
     def _paths_first(self, frame: Observation, known: Knowledge) -> Iterator[Outcome]:
         for schedule, only_phases in _PATHS_FIRST if self._setup.geometry.shape else ():
             attempt = self._begin(frame, known, schedule[0], only_phases)
-            for paths in schedule[: self._max_rounds - 1]:
-                attempt.round(paths)
+            for index, paths in enumerate(schedule[: self._max_rounds - 1]):
+                # The curve is set free first, or diffuse power would take up what a cubic misses.
+                attempt.round(paths, stiff=index < len(schedule) - _FREE_CURVE_ROUNDS)
             attempt.settled = False
             yield self._finish(attempt)
 
@@ -145,7 +147,7 @@ class Starts:
         """Learn each antenna's curve from this one frame, which a channel of paths allows."""
         attempt = self._begin(frame, known, _QUICK[0])
         for paths in _QUICK[: self._max_rounds - 1]:
-            attempt.round(paths)
+            attempt.round(paths, stiff=True)
             attempt.replace_drive(Deviations.of_frame(self._setup, attempt, inside=True).drive())
         return self._finish(attempt)
 
