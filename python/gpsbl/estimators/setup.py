@@ -112,6 +112,10 @@ class Setup:
         """The adjoint of `combine`."""
         return x if self.beams is None else self.beams @ x
 
+    def outside_span(self, x: Array) -> Array:
+        """Return the part of (rows, N) that no channel can explain."""
+        return x - (x @ self.pseudo_inverse) @ self.pilots
+
     def noise_guess(self, y: Array) -> float:
         """Return the noise and distortion power that a linear fit leaves in whitened y."""
         if self.length > self.streams:

@@ -25,7 +25,7 @@ class Deviations(NamedTuple):
         point, drive = attempt.point, attempt.known.drive[:: setup.length]
         effect = (point.z * (point.slope - point.gain)).reshape(setup.antennas, -1)
         if not inside:
-            effect -= (effect @ setup.pseudo_inverse) @ setup.pilots
+            effect = setup.outside_span(effect)
         parts, residual = effect.view(np.float64), setup.spread(attempt.residual).view(np.float64)
         weight = 1 / (attempt.noise_var * drive)
         information = np.einsum("mn,mn->m", parts, parts) * weight / (2 * drive)

@@ -39,7 +39,7 @@ class ResidualTests:
         setup = self._setup
         if not self._spare:
             return np.empty(0, np.int64), 0.0
-        rest = residual - (residual @ setup.pseudo_inverse) @ setup.pilots
+        rest = setup.outside_span(residual)
         power = (rest * rest.conj()).real
         energy = power.sum(axis=1)
         if energy.sum() < _ROUNDING * power.size:
@@ -54,7 +54,7 @@ class ResidualTests:
         if pairs <= 1e-9 * own or not own:
             return outliers, 0.0
         excess = (np.vdot(covariance, covariance).real - own) / pairs - self._overlap
-        chance = 8 * self._overlap * math.sqrt(own / pairs * len(energy)) / len(energy) ** 0.5
+        chance = 8 * self._overlap * math.sqrt(own / pairs)
         return outliers, math.sqrt(excess) if excess > chance else 0.0
 
 
@@ -65,7 +65,7 @@ def distortion_hides(setup: Setup) -> bool:
     """
     z = complex_noise(np.random.default_rng(0), (64, setup.streams)) @ setup.pilots
     cubed = z * np.abs(z) ** 2
-    outside = cubed - (cubed @ setup.pseudo_inverse) @ setup.pilots
+    outside = setup.outside_span(cubed)
     return bool(np.linalg.norm(outside) < 0.03 * np.linalg.norm(cubed))
 
 
