@@ -6,7 +6,11 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), *ROOT.glob("examples/*.md")])
+PAGES = sorted(
+    page
+    for folder in (".", "docs", "benchmarks", "examples")
+    for page in (ROOT / folder).glob("*.md")
+)
 
 
 def prose(page):

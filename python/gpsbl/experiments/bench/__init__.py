@@ -1,1 +1,1 @@
-"""The parts of `gpsbl bench`. docs/performance.md says what each one measures."""
+"""The parts of `gpsbl bench`. benchmarks/speed.md says what each one measures."""
