@@ -1,58 +1,44 @@
 """Print the tables of docs/pusch.md. No receiver is told the noise or any statistic."""
 
 import runpy
-import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from unittest import mock
 
 import click
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from gpsbl import AntennaArray, Scenario
+from gpsbl import Scenario
 from gpsbl.checks import Array
 from gpsbl.estimators.core.ofdm import data_aided
+from gpsbl.experiments.drops import SPACING, USERS, Drops, Slots, Tally
+from gpsbl.experiments.slots import send, slot_users
 from gpsbl.experiments.tables import markdown
 from gpsbl.model.noise import complex_noise
-from gpsbl.nr import Pusch, PuschReceiver, PuschResult
+from gpsbl.nr import Pusch, PuschReceiver
 from gpsbl.nr.decoder import TransportDecoder
 from gpsbl.receiver import SimulatedRadio
 from gpsbl.receiver.ofdm.link import OfdmLink
 
 Rows = Iterator[tuple[str, ...]]
-ANTENNAS, BLOCKS, SPACING, SPEEDS = 16, 24, 30e3, ("slow", "fast")
+BLOCKS, SPEEDS = 24, ("slow", "fast")
 TONES, OVERSAMPLING = 12 * BLOCKS, 4
 # The share of failed blocks at which the SNR is read, and the search's step in dB.
 TARGET, STEP = 0.1, 0.5
 
 
-class Tally(NamedTuple):
-    """What a receiver made of some slots; `rounds` and `seconds` are those of one."""
-
-    failed: int
-    blocks: int
-    rounds: float
-    seconds: float
-    sinr_db: float
-
-
 def four_users(mcs: int, table: int = 1) -> list[Pusch]:
     """Return the users of the slot scenario."""
-    return [Pusch(BLOCKS, mcs, table, dmrs_ports=(k,), rnti=k + 1) for k in range(4)]
+    return slot_users(USERS, BLOCKS, mcs, table)
 
 
 @cache
-def _drops(data: Path, speed: str) -> dict[str, Array]:
-    return dict(np.load(data / f"slots/uma_{speed}.npz"))
-
-
-def _send(users: list[Pusch], rng: np.random.Generator) -> tuple[list[Array], Array]:
-    bits = [rng.integers(2, size=user.block_size) for user in users]
-    return bits, np.concatenate([user.transmit(own) for user, own in zip(users, bits, strict=True)])
+def _drops(data: Path, speed: str) -> Drops:
+    return Drops.load(data / f"slots/uma_{speed}.npz")
 
 
 def _rapp(values: Array, back_off_db: float) -> Array:
@@ -60,22 +46,6 @@ def _rapp(values: Array, back_off_db: float) -> Array:
     wave = np.fft.ifft(values, OVERSAMPLING * TONES, norm="forward")
     power = np.abs(wave) ** 2 / (4 * TONES * 10 ** (back_off_db / 10))
     return np.fft.fft(wave * (1 + power**2) ** -0.25, norm="forward")[..., :TONES]
-
-
-def _tally(receive: Callable[[Array], PuschResult], slots: Iterator[tuple[Any, Array]]) -> Tally:
-    rows = []
-    for bits, y in slots:
-        began = time.process_time()
-        result = receive(y)
-        seconds = time.process_time() - began
-        right = [np.array_equal(*pair) for pair in zip(bits, result.bits, strict=True)]
-        if (result.crc_ok & ~np.array(right)).any():
-            raise click.ClickException("a wrong block has passed its CRC")
-        rows.append(
-            (np.sum(~result.crc_ok), len(bits), result.rounds, seconds, result.sinr_db.mean())
-        )
-    failed, blocks = np.sum(rows, axis=0)[:2]
-    return Tally(int(failed), int(blocks), *np.mean(rows, axis=0)[2:])
 
 
 def run(
@@ -89,19 +59,9 @@ def run(
 ) -> Tally:
     """Decode the first drops. Each has the same bits and noise at any SNR, for any receiver."""
     drops = _drops(data, speed)
-    array = AntennaArray(drops["antenna_position"], drops["polarization"])
-    frequencies = (np.arange(TONES) - TONES // 2) * SPACING
-
-    def slots() -> Iterator[tuple[list[Array], Array]]:
-        for drop in range(count):
-            rng = np.random.default_rng(drop)
-            paths = np.exp(-2j * np.pi * np.multiply.outer(drops["delays"][drop], frequencies))
-            bits, sent = _send(users, rng)
-            y = np.sum(drops["gains"][drop].swapaxes(2, 3) @ paths * sent, axis=1)
-            y = y if back_off_db is None else _rapp(y, back_off_db)
-            yield bits, y + complex_noise(rng, y.shape, 10 ** (-snr_db / 10))
-
-    return _tally(PuschReceiver(users, ANTENNAS, array, **options), slots())
+    amplifier = None if back_off_db is None else partial(_rapp, back_off_db=back_off_db)
+    receiver = PuschReceiver(users, drops.array.antennas, drops.array, **options)
+    return Tally.of(receiver, drops.slots(count, users, snr_db, amplifier))
 
 
 def threshold(at: Callable[[float], Tally], start: float, most_steps: int = 10) -> str:
@@ -148,7 +108,7 @@ def points(data: Path, count: int) -> Rows:
             at = partial(run, data, count, speed, four_users(mcs), back_off_db, **options)
             here, above = at(snr_db), at(snr_db + 10)
             cost = f"{here.rounds:.1f}", f"{1e3 * here.seconds:.0f}"
-            yield label, speed, f"{snr_db} dB", _failed(here), *cost, _failed(above)
+            yield label, speed, f"{snr_db} dB", here.failures, *cost, above.failures
 
 
 def back_off(data: Path, count: int) -> Rows:
@@ -166,7 +126,7 @@ def back_off(data: Path, count: int) -> Rows:
                 stack.enter_context(mock.patch.object(OfdmLink, "amplifier", lambda *_: None))
                 stack.enter_context(mock.patch.object(data_aided, "fit_curve", _no_curve))
             at = partial(run, data, max(count // 3, 1), "slow", four_users(24, 2), snr_db=22)
-            yield label, *(_failed(at(value, **options)) for value in back_offs)
+            yield label, *(at(value, **options).failures for value in back_offs)
 
 
 def _no_curve(waveform: Any, signal: Array, linear: Array, *_: Any) -> tuple[None, Array]:
@@ -181,11 +141,11 @@ def radio(data: Path, count: int) -> Rows:
         antennas=antennas, users=4, taps=6, pilot_length=548, snr_db=20, amplifier="rapp", **faults
     )
 
-    def slots(receiver: PuschReceiver) -> Iterator[tuple[list[Array], Array]]:
+    def slots(receiver: PuschReceiver) -> Slots:
         grid, starts = receiver.grid, receiver.starts
         for seed in range(max(count // 3, 1)):
             rng = np.random.default_rng(seed)
-            bits, sent = _send(users, rng)
+            bits, sent = send(users, rng)
             options = {"frequency_offset": 200 / (512 * SPACING), "lags": np.zeros(antennas)}
             air = SimulatedRadio.rough(scenario, rng, **options)
             samples = grid.modulate(sent, starts) * (grid.fft_size / (4 * TONES)) ** 0.5
@@ -199,8 +159,8 @@ def radio(data: Path, count: int) -> Rows:
         ("`gridless`", {}),
     ):
         receiver = PuschReceiver(users, antennas, **options)
-        tally = _tally(receiver, slots(receiver))
-        yield label, _failed(tally), f"{tally.sinr_db:.1f} dB"
+        tally = Tally.of(receiver, slots(receiver))
+        yield label, tally.failures, f"{tally.sinr_db:.1f} dB"
 
 
 def decoder(data: Path, count: int) -> Rows:
@@ -219,7 +179,7 @@ def decoder(data: Path, count: int) -> Rows:
 
 def _least_snrs(user: Pusch, lowest: float, rng: np.random.Generator, plain: Any) -> list[float]:
     """Bisect for one block and one noise, within 4 dB from `lowest`."""
-    (bits,), slot = _send([user], rng)
+    (bits,), slot = send([user], rng)
     sent, compiled, found = slot[0, user.data_mask], TransportDecoder(user.code), []
     noise = complex_noise(rng, sent.shape)
     for decode in lambda x: plain(user.code, x)[: len(bits)] < 0, lambda x: compiled(x).bits:
@@ -231,10 +191,6 @@ def _least_snrs(user: Pusch, lowest: float, rng: np.random.Generator, plain: Any
             low, high = (low, middle) if right else (middle, high)
         found.append(high)
     return found
-
-
-def _failed(tally: Tally) -> str:
-    return f"{tally.failed} of {tally.blocks}"
 
 
 TABLES = {one.__name__: one for one in (thresholds, points, back_off, radio, decoder)}

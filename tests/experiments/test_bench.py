@@ -6,8 +6,9 @@ from click.testing import CliRunner
 
 import gpsbl
 from gpsbl.cli import main
-from gpsbl.experiments.bench import channels, methods, scaling
+from gpsbl.experiments.bench import channels, methods, scaling, slots
 from gpsbl.experiments.bench.timing import in_yardsticks, time_frames
+from gpsbl.experiments.drops import Drops
 
 
 def test_every_method_has_a_row():
@@ -34,6 +35,18 @@ def test_the_channels_table_has_its_own_rows_and_those_of_files(tmp_path):
     assert {"Default", "Clustered, 30 dB", "mine, 12 dB"} <= cells.keys()
     ours, plain = (float(cells["Clustered, 30 dB"][column]) for column in (3, 5))
     assert 10 * ours < plain
+
+
+def test_the_slot_table_counts_the_failed_blocks_of_a_files_drops(tmp_path):
+    gains, delays, array = Drops.clustered(1, gpsbl.AntennaArray.line(16), 0.0)
+    gains[:, :, 3] = 0
+    arrays = {"antenna_position": array.positions, "polarization": array.polarizations}
+    np.savez(tmp_path / "drops.npz", gains=10 * gains, delays=delays, **arrays)
+    rows = slots.speed_table(0.15, 5, Drops.load(tmp_path / "drops.npz")).splitlines()[2:]
+    assert [row.split("|")[-2].strip() for row in rows] == ["1 of 4"] * 6
+    np.savez(tmp_path / "short.npz", gains=gains[..., :12], delays=delays, **arrays)
+    with pytest.raises(ValueError, match=r"expected \(drops, 16, 4, paths, 14\)"):
+        Drops.load(tmp_path / "short.npz")
 
 
 def test_ard_regression_is_set_up_well_enough_to_beat_least_squares():

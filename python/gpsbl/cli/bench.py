@@ -5,7 +5,17 @@ from pathlib import Path
 
 import click
 
-PARTS = ("methods", "channels", "batch", "wideband", "scaling", "flowgraph", "search", "memory")
+PARTS = (
+    "methods",
+    "channels",
+    "batch",
+    "wideband",
+    "slot",
+    "scaling",
+    "flowgraph",
+    "search",
+    "memory",
+)
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
@@ -20,6 +30,7 @@ _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
     "--channels", "files", type=_FILE, multiple=True, help="A line's channels: two more rows."
 )
 @click.option("--moving", type=_FILE, help="Paths of moving users, for the wideband part.")
+@click.option("--slots", type=_FILE, help="Paths of users in 14 symbols, for the slot part.")
 def command(
     parts: tuple[str, ...],
     long: bool,
@@ -27,11 +38,12 @@ def command(
     force: bool,
     files: tuple[Path, ...],
     moving: Path | None,
+    slots: Path | None,
 ) -> None:
     """Measure time, NMSE and memory, and print Markdown tables.
 
-    PARTS picks some of: methods, channels, batch, wideband, scaling, flowgraph, search, memory.
-    All but the last run by default, in a few minutes. Leave the machine otherwise idle.
+    PARTS picks some of: methods, channels, batch, wideband, slot, scaling, flowgraph, search,
+    memory. All but the last run by default, in a few minutes. Leave the machine otherwise idle.
     """
     from gpsbl import checks as check
     from gpsbl.blas import one_thread
@@ -60,6 +72,8 @@ def command(
         click.echo(wideband.speed_table(yardstick, 40 if long else 12, size=wideband.CARRIER))
         _heading("Cold frames of other sizes")
         click.echo(wideband.size_table(8 if long else 2))
+    if "slot" in chosen:
+        _slots(yardstick, long, slots)
     if "scaling" in chosen:
         _heading("Ten times the antennas, and ten times the pilot length")
         click.echo(scaling.size_table(20 if long else 4))
@@ -87,6 +101,17 @@ def command(
 
 def _heading(text: str) -> None:
     click.echo(f"\n### {text}\n")
+
+
+def _slots(yardstick: float, long: bool, file: Path | None) -> None:
+    from gpsbl.experiments.bench import slots
+    from gpsbl.experiments.drops import Drops
+
+    _heading(f"A PUSCH slot: 4 users of MCS {slots.MCS} at {slots.SNR_DB} dB, one thread")
+    drops = Drops.load(file) if file else None
+    click.echo(slots.speed_table(yardstick, 200 if long else 60, drops))
+    _heading("Ten times the resource blocks, and ten times the antennas")
+    click.echo(slots.size_table(20 if long else 6))
 
 
 def _picture(output: str | None, force: bool) -> Path:

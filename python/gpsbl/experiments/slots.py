@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpsbl import checks as check
+from gpsbl.checks import Array
 from gpsbl.model import Scenario
 from gpsbl.model.ofdm import OfdmGrid
 from gpsbl.model.ofdm_link import OfdmLink
@@ -23,6 +24,12 @@ def slot_users(count: Any, resource_blocks: int, mcs: int, mcs_table: int = 1) -
         Pusch(resource_blocks, mcs, mcs_table, rnti=k + 1, dmrs_ports=(k,), dmrs_length=length)
         for k in range(count)
     ]
+
+
+def send(users: list[Pusch], rng: np.random.Generator) -> tuple[list[Array], Array]:
+    """Return a random transport block for each user, and the (layers, 14, F) that they send."""
+    bits = [rng.integers(0, 2, user.block_size) for user in users]
+    return bits, np.vstack([user.transmit(own) for user, own in zip(users, bits, strict=True)])
 
 
 def slot_settings(settings: dict[str, Any], resource_blocks: int) -> dict[str, Any]:
@@ -46,8 +53,7 @@ class SlotTrials:
     def __call__(self, score: str, rng: np.random.Generator) -> tuple[float, float]:
         """Return one slot's wrong blocks, wrong bits or error energy, and the whole of that."""
         air, dmrs = np.random.default_rng(rng.integers(1 << 63)), self._receiver.grid
-        bits = [rng.integers(0, 2, user.block_size) for user in self._users]
-        x = np.vstack([user.transmit(own) for user, own in zip(self._users, bits, strict=True)])
+        bits, x = send(self._users, rng)
         grid = OfdmGrid(dmrs.fft_size, dmrs.subcarriers, x, dmrs.prefix)
         result = self._receiver(replace(self._link, grid=grid).moving_frame(air))
         if score == "evm":

@@ -18,10 +18,13 @@ def load_paths(path: PathLike) -> tuple[Array, Array]:
     `gains` is (users, antennas, paths), or (users, frames, antennas, paths) for moving users.
     `delays` is (users, paths), in seconds.
     """
+    gains, delays = load_named(path, "gains", "delays")
+    return gains, delays
+
+
+def load_named(path: PathLike, *names: str) -> list[Array]:
+    """Return the named arrays of a file of paths."""
     if existing_file(path, _WHAT).suffix.lower() not in (".npz", ".mat"):
         raise ValueError(f"{_WHAT} {path} is no .npz or .mat file; expected `gains` and `delays`")
-    arrays = []
-    for name in ("gains", "delays"):
-        stored = open_array(f"{os.fspath(path)}:{name}", _WHAT, limit=MAX_LOADED_VALUES)
-        arrays.append(np.array(stored[(slice(None),) * len(stored.shape)]))
-    return arrays[0], arrays[1]
+    stored = (open_array(f"{os.fspath(path)}:{x}", _WHAT, limit=MAX_LOADED_VALUES) for x in names)
+    return [np.array(one[(slice(None),) * len(one.shape)]) for one in stored]
