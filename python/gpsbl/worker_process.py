@@ -49,14 +49,14 @@ class WorkerProcess:
         assert process.stdin and process.stdout
         recipe = None if job is self._job else (type(job), job.arguments)
         self._job = job
-        try:
-            _send(process.stdin, (recipe, given))
-            return pickle.load(process.stdout)
-        except (OSError, EOFError, pickle.UnpicklingError):
-            self.close()
-            status = process.returncode
-            cause = f"was killed by signal {-status}" if status < 0 else f"exited with {status}"
-            raise ChildProcessError(f"the estimator's worker {process.pid} {cause}") from None
+        if self.close.alive:
+            with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
+                _send(process.stdin, (recipe, given))
+                return pickle.load(process.stdout)
+        self.close()
+        status = process.wait()
+        cause = f"was killed by signal {-status}" if status < 0 else f"exited with {status}"
+        raise ChildProcessError(f"the estimator's worker {process.pid} {cause}")
 
 
 def _send(pipe: IO[bytes], message: Any) -> None:

@@ -6,6 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,6 +55,16 @@ class Frames(NamedTuple):
         return results
 
 
+_NO_FRAMES = Frames(np.empty(0))
+
+
+class _Batch(NamedTuple):
+    """A queued batch's results to come, and the call that would give them in this thread."""
+
+    future: Future[list[Any]]
+    run: Callable[[], list[Any]]
+
+
 class WorkerPool:
     """Runs `job(frames, *options)`. One worker is a thread; several are processes.
 
@@ -63,22 +74,36 @@ class WorkerPool:
     Args:
         count: How many workers.
         job: What they get ready for, so that the first frames do not wait for them.
+        apart: For one long run whose caller has work of its own, such as a search. Even one worker
+            is then a process, and gets ready while the caller goes on.
+        helping: A caller that would wait for such processes takes queued batches itself. That is
+            for a job that carries nothing from one frame to the next.
     """
 
-    def __init__(self, count: int, job: Job) -> None:
+    def __init__(self, count: int, job: Job, apart: bool = False, helping: bool = False) -> None:
         self.count = check.integer("workers", count, 1, MAX_WORKERS)
+        self._apart, self._helping = apart, apart and helping
         self._blas = OneBlasThread()
         self._processes: list[WorkerProcess] = []
-        self._batches: deque[Future[list[Any]]] = deque()
+        self._batches: deque[_Batch] = deque()
         self._finished: deque[Any] = deque()
         self._batch_size = 1
         self._prepare(job)
 
     def _prepare(self, job: Job) -> None:
-        if self.count > 1 and not self._processes:
-            self._processes = [WorkerProcess() for _ in range(self.count)]
+        if self._processes or (self.count == 1 and not self._apart):
+            return
+        self._processes = [WorkerProcess() for _ in range(self.count)]
+        if not self._apart:
             with ThreadPoolExecutor(self.count) as threads:
-                list(threads.map(lambda worker: worker(job, Frames(np.empty(0))), self._processes))
+                list(threads.map(lambda worker: worker(job, _NO_FRAMES), self._processes))
+
+    def _join(self, job: Job, worker: Worker) -> None:
+        """Let a worker take batches once it is ready. If it dies, its first batch says so."""
+        try:
+            worker(job, _NO_FRAMES)
+        finally:
+            self._idle.put(worker)
 
     @property
     def busy(self) -> bool:
@@ -95,10 +120,15 @@ class WorkerPool:
         self._idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
         workers: list[Worker] = [*self._processes] or [lambda job, *given: job(*given)]
         for worker in workers:
-            self._idle.put(worker)
+            if self._apart:
+                self._threads.submit(self._join, job, worker)
+            else:
+                self._idle.put(worker)
 
     def stop(self) -> None:
-        """End the run after the batches that have begun."""
+        """End the run after the batches that have begun, or at once if the workers are apart."""
+        if self._apart:
+            self.close()
         self._threads.shutdown(cancel_futures=True)
         self._blas.release()
 
@@ -152,7 +182,8 @@ class WorkerPool:
         while taken < count and len(self._batches) <= room:
             batch = frames.part(taken, taken + size)
             batch = batch._replace(y=batch.y.copy())
-            self._batches.append(self._threads.submit(self._run, job, batch, *options))
+            future = self._threads.submit(self._run, job, batch, *options)
+            self._batches.append(_Batch(future, partial(job, batch, *options)))
             taken += len(batch.y)
         return taken
 
@@ -170,8 +201,10 @@ class WorkerPool:
 
         A frame's error is raised once all results before it have been handed out.
         """
-        if not self._finished and self._batches and (wait or self._batches[0].done()):
-            self._finished.extend(self._batches.popleft().result())
+        if not self._finished and self._batches and (wait or self._batches[0].future.done()):
+            while self._helping and not self._batches[0].future.done() and self._help():
+                pass
+            self._finished.extend(self._batches.popleft().future.result())
         results: list[Any] = []
         while self._finished and len(results) < most:
             if not isinstance(oldest := self._finished[0], Exception):
@@ -182,3 +215,13 @@ class WorkerPool:
                 raise oldest
             self._finished.popleft()
         return results
+
+    def _help(self) -> bool:
+        """Run the oldest batch that no worker has begun, and tell whether there was one."""
+        for index, batch in enumerate(self._batches):
+            if batch.future.cancel():
+                done: Future[list[Any]] = Future()
+                done.set_result(batch.run())
+                self._batches[index] = batch._replace(future=done)
+                return True
+        return False

@@ -69,7 +69,7 @@ def test_batches_run_at_once_and_come_back_in_order(estimation):
     try:
         assert workers.put(estimation, Frames(FRAMES[:4])) == 4
         deadline = time.monotonic() + 30
-        while sum(batch.done() for batch in workers._batches) < 3:
+        while sum(batch.future.done() for batch in workers._batches) < 3:
             assert time.monotonic() < deadline, "the other worker did not take the other batches"
             time.sleep(0.01)
     finally:
@@ -81,12 +81,37 @@ def test_batches_run_at_once_and_come_back_in_order(estimation):
     np.testing.assert_allclose(channels, expected.reshape(4, -1), atol=1e-5)
 
 
-@pytest.mark.parametrize("count", [1, 2])
-def test_pieces_of_any_size_come_back_in_order(estimation, count):
+@pytest.mark.parametrize("how", [(1,), (2,), (1, True), (1, True, True)])
+def test_pieces_of_any_size_come_back_in_order(estimation, how):
     pieces = [FRAMES[:0], FRAMES[:1], FRAMES[:0], np.tile(FRAMES, (20, 1, 1))[1:], FRAMES[:0]]
-    finished = WorkerPool(count, estimation).map(estimation, map(Frames, pieces))
+    finished = WorkerPool(how[0], estimation, *how[1:]).map(estimation, map(Frames, pieces))
     channels = [result.channel for results in finished for result in results]
     np.testing.assert_allclose(channels, np.tile(CHANNELS, (20, 1)), atol=1e-5)
+
+
+def test_a_helping_caller_does_not_wait_for_a_worker_that_is_slow_to_start(estimation):
+    workers = estimation.pool(1, print, apart=True)
+    process = psutil.Process(workers._processes[0]._process.pid)
+    process.suspend()
+    finished = workers.map(estimation, [Frames(FRAMES)])
+    channels = [result.channel for results in finished for result in results]
+    np.testing.assert_allclose(channels, CHANNELS, atol=1e-5)
+    assert not process.is_running()
+
+
+def test_a_tracker_apart_sees_every_frame_itself():
+    settings = {"pilots": SCENARIO.pilots, "antennas": 16, "method": "gridless", "track": True}
+    here, there = Estimation(settings), Estimation(settings)
+    finished = there.pool(1, print, apart=True).map(there, [Frames(FRAMES)])
+    channels = [result.channel for results in finished for result in results]
+    np.testing.assert_allclose(channels, [one.channel for one in here(Frames(FRAMES))], atol=1e-5)
+
+
+def test_a_worker_apart_that_dies_while_it_starts_is_an_error(estimation):
+    workers = WorkerPool(1, estimation, apart=True)
+    workers._processes[0]._process.kill()
+    with pytest.raises(ChildProcessError, match="killed by signal 9"):
+        list(workers.map(estimation, [Frames(FRAMES)]))
 
 
 def test_reading_and_estimating_do_not_wait_for_each_other(estimation, monkeypatch):

@@ -1,5 +1,6 @@
 """One pass over a recording: extract the frames, estimate them, sum them up and save them."""
 
+import os
 from collections.abc import Callable
 from contextlib import closing
 
@@ -12,6 +13,9 @@ from gpsbl.analysis.printout import why_nothing
 from gpsbl.analysis.summary import Summary
 from gpsbl.io.sigmf.annotations import Annotations
 from gpsbl.streaming.estimation import Estimation
+
+# From so many values on, a recording takes long enough to repay the start of another process.
+_LONG_RECORDING = 1 << 24
 
 
 class Analysis:
@@ -39,7 +43,9 @@ class Analysis:
         if job.output:
             self.output = Output(job.output, job, self._estimation.estimator)
         self._frames = FrameReader(job, self._warn)
-        self._workers = self._estimation.pool(job.workers, self._warn)
+        long = job.recording.samples * job.recording.antennas >= _LONG_RECORDING
+        apart = long and (os.cpu_count() or 1) > 1
+        self._workers = self._estimation.pool(job.workers, self._warn, apart)
 
     def _warn(self, text: str) -> None:
         self._tell(f"Warning: {text}")

@@ -99,12 +99,12 @@ class Estimation:
             raise ValueError(f"ahead is {ahead:g}, but predicting needs track=True")
         self._ahead = ahead
 
-    def pool(self, workers: int, warn: Callable[[str], None]) -> WorkerPool:
-        """Return so many workers for this estimation, or one if it tracks."""
+    def pool(self, workers: int, warn: Callable[[str], None], apart: bool = False) -> WorkerPool:
+        """Return so many workers for this estimation, or one if it tracks. See `WorkerPool`."""
         if check.integer("workers", workers, 1, MAX_WORKERS) > 1 and self._tracks:
             warn(f"workers is {workers}, but tracking takes frames one by one; using 1")
             workers = 1
-        return WorkerPool(workers, self)
+        return WorkerPool(workers, self, apart, helping=not self._tracks)
 
     def __call__(self, frames: Frames, wants_curve: bool = False) -> list[Result | Exception]:
         """Return each frame's result. An error takes the place of its frame, and ends the list."""
