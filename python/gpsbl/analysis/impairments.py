@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from gpsbl.estimators.core.report import HEALTH, TRANSMITTERS
 # Over many frames and antennas each test has false alarms. A fault counts from this share of the
 # frames on; rarer ones are left to the warnings.
 LEAST_SHARE = 0.1
+# Summing frame by frame would take as long as estimating a small frame.
+_SUMMED_AT_ONCE = 64
 
 
 class Tally:
@@ -22,31 +25,41 @@ class Tally:
     """
 
     def __init__(self) -> None:
-        self._examined: Any = 0
-        self._count: Any = 0
-        self._sum: Any = 0.0
+        self._totals: list[Any] = [0, 0, 0.0]
+        self._waiting: list[tuple[Any, Any]] = []
 
     def add(self, figure: Any, shown: Any) -> None:
         """Take in a frame."""
-        examined = ~np.isnan(figure)
-        self._examined = self._examined + examined
-        self._count = self._count + (shown & examined)
-        self._sum = self._sum + np.where(shown & examined, figure, 0)
+        self._waiting.append((figure, shown))
+        if len(self._waiting) == _SUMMED_AT_ONCE:
+            self._sum_up()
+
+    def _sum_up(self) -> list[Any]:
+        """Return the frames that examined it, those that showed it, and its sum over the latter."""
+        for _, alike in groupby(self._waiting, lambda pair: (np.shape(pair[0]), np.shape(pair[1]))):
+            figures, shown = (np.array(column).T for column in zip(*alike, strict=True))
+            examined = ~np.isnan(figures)
+            parts = examined, shown & examined, np.where(shown & examined, figures, 0)
+            self._totals = [t + part.sum(-1) for t, part in zip(self._totals, parts, strict=True)]
+        self._waiting.clear()
+        return self._totals
 
     @property
     def examined(self) -> bool:
         """Whether any frame examined it, at any chain or user."""
-        return bool(np.any(self._examined))
+        return bool(np.any(self._sum_up()[0]))
 
     @property
     def share(self) -> Array:
         """The share of the examined frames that showed it."""
-        return self._count / np.maximum(self._examined, 1)
+        examined, count, _ = self._sum_up()
+        return count / np.maximum(examined, 1)
 
     @property
     def mean(self) -> Array:
         """Its mean over those frames; NaN where there were none."""
-        return np.where(self._count, self._sum / np.maximum(self._count, 1), np.nan)
+        _, count, total = self._sum_up()
+        return np.where(count, total / np.maximum(count, 1), np.nan)
 
     @property
     def found(self) -> Array:
