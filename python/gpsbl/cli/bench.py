@@ -69,7 +69,7 @@ def command(
         _heading("The wideband scenario at 10 dB, one thread")
         click.echo(wideband.speed_table(yardstick, moving=moving))
         _heading("The same on a carrier of 100 MHz: 64 antennas × 3276 subcarriers")
-        click.echo(wideband.speed_table(yardstick, 40 if long else 12, size=wideband.CARRIER))
+        click.echo(wideband.speed_table(yardstick, 100 if long else 20, size=wideband.CARRIER))
         _heading("Cold frames of other sizes")
         click.echo(wideband.size_table(8 if long else 2))
     if "slot" in chosen:

@@ -14,9 +14,9 @@ from gpsbl.experiments.tables import markdown
 from gpsbl.io import load_channels
 from gpsbl.model import Scenario
 
-PAPER = "nl-e-sbl"
+RIVALS = ("ls", "lmmse", "nl-e-sbl")
 _SMALL = {"antennas": 8, "users": 2, "pilot_length": 61, "shifts": "spaced"}
-# The paper's method is slow, so it and least squares get this share of the frames.
+# The paper's method is slow, so all the rivals get this share of the frames.
 _RIVALS_SHARE = 10
 
 
@@ -44,20 +44,20 @@ def cases(files: Sequence[Path] = ()) -> Iterator[Case]:
 
 
 def channel_table(yardstick: float, count: int, files: Sequence[Path] = ()) -> str:
-    """Return the mean and the 99th percentile over `count` frames, beside two other methods."""
+    """Return the mean and the 99th percentile over `count` frames, beside other methods."""
     rows = []
     for name, scenario, track in list(cases(files)):
         frames = list(scenario.frames(count))
         ours = time_frames(_prepared(scenario, "gridless", track), frames)
         rivals = [
             time_frames(_prepared(scenario, method), frames[: max(count // _RIVALS_SHARE, 1)])
-            for method in ("ls", PAPER)
+            for method in RIVALS
         ]
         times = (in_yardsticks(timing.seconds, yardstick) for timing in (ours, *rivals))
         errors = (f"{timing.nmse:.2e}" for timing in (ours, *rivals))
         pairs = [cell for pair in zip(times, errors, strict=True) for cell in pair]
         rows.append((name, figure(1e3 * ours.seconds), f"{ours.p99 / ours.seconds:.1f}×", *pairs))
-    methods = (cell for method in ("gridless", "ls", PAPER) for cell in (f"`{method}`", "NMSE"))
+    methods = (cell for method in ("gridless", *RIVALS) for cell in (f"`{method}`", "NMSE"))
     return markdown(("Frames", "ms", "99th percentile", *methods), rows)
 
 

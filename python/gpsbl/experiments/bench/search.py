@@ -19,6 +19,7 @@ from gpsbl.experiments.tables import markdown
 from gpsbl.model import Scenario
 from gpsbl.model.grids import nr_srs, sounding_grid
 from gpsbl.model.noise import complex_noise
+from gpsbl.model.ofdm import OfdmGrid
 from gpsbl.receiver import FrameFinder, Qam, build_frame
 from gpsbl.receiver.finder import Synchronizer
 from gpsbl.receiver.ofdm import OfdmFrameFinder
@@ -88,23 +89,39 @@ def long_grid_table() -> str:
 
 
 def recording_table(yardstick: float, soundings: int) -> str:
-    """Return the time of `gpsbl estimate`, with its start, on two users' SRS at 4 antennas."""
+    """Return the time of `gpsbl estimate`, with its start, on two users' SRS at 4 antennas.
+
+    The users also send data, at the SRS's power, in the three slots before each sounding.
+    """
     rng, grid = np.random.default_rng(0), nr_srs(51, 2, fft_size=_FFT_SIZE)
     fields = {"core:datatype": "cf32_le", "core:sample_rate": _RATE, "core:num_channels": 4}
     with tempfile.TemporaryDirectory() as folder:
         meta = Path(folder, "srs.sigmf-meta")
         meta.write_text(json.dumps({"global": fields | {"core:version": "1.0.0"}}))
         with meta.with_suffix(".sigmf-data").open("wb") as file:
-            pieces = [_period(rng, grid.modulate(), 4, _PERIOD).T.tobytes() for _ in range(20)]
+            pieces = [
+                _period(rng, _after_data(rng, grid), 4, _PERIOD).T.tobytes() for _ in range(20)
+            ]
             file.writelines(pieces[index % len(pieces)] for index in range(soundings))
         command = [sys.executable, "-m", "gpsbl", "estimate", str(meta), "--grid", "nr-srs:51:2"]
         rows = []
-        for method in "gridless", "ls":
+        for method in "gridless", "gridless --track", "ls", "lmmse":
             before, start = os.times(), time.perf_counter()
-            subprocess.run([*command, "--method", method], check=True, capture_output=True)
+            subprocess.run([*command, "--method", *method.split()], check=True, capture_output=True)
             clock, used = time.perf_counter() - start, sum(os.times()[2:4]) - sum(before[2:4])
-            rows.append((method, figure(clock), figure(used), in_yardsticks(used, yardstick)))
-    return markdown(("Method", "Seconds by the clock", "Of CPU time", "Yardsticks"), rows)
+            rows.append((f"`{method}`", figure(clock), figure(used), figure(clock / yardstick)))
+    return markdown(
+        ("Method", "Seconds by the clock", "Of CPU time", "Yardsticks by the clock"), rows
+    )
+
+
+def _after_data(rng: np.random.Generator, grid: OfdmGrid, symbols: int = 41) -> Array:
+    """Return the users' pilots after QPSK symbols, for which each has its own part of the band."""
+    count = len(grid.subcarriers)
+    own = np.arange(count) * grid.users // count == np.arange(grid.users)[:, None]
+    data = Qam(4).draw(rng, (grid.users, symbols, count)) * own[:, None]
+    starts = grid.prefix + (grid.fft_size + grid.prefix) * np.arange(symbols)
+    return np.hstack([grid.modulate(data, starts), grid.modulate()])
 
 
 def _period(rng: np.random.Generator, sent: Array, antennas: int, length: int) -> Array:

@@ -1,12 +1,14 @@
 """Time and memory on OFDM: the wideband scenario at 10 dB, and larger ones."""
 
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from gpsbl.estimators import Estimator
 from gpsbl.experiments.bench.scaling import _in_new_process, _peak_megabytes
 from gpsbl.experiments.bench.timing import Timing, figure, in_yardsticks, time_frames
 from gpsbl.experiments.tables import markdown
-from gpsbl.model import Scenario
+from gpsbl.model import Frame, Scenario
 from gpsbl.model.grids import sounding_grid
 
 # 30 km/h at 3.5 GHz, in cycles from one sounding to the next 5 ms later.
@@ -18,7 +20,10 @@ _METHODS: dict[str, dict[str, Any]] = {
     "`gridless`": {},
     "`gridless`, tracking": {"track": True},
     "`gridless`, tracking, `smooth=False`": {"track": True, "smooth": False},
+    "`gridless`, tracking and predicting": {"track": True, "predict": True},
 }
+# Frames that each estimator sees before it is timed.
+_WARM_UP = 10
 
 
 class Size(NamedTuple):
@@ -51,18 +56,31 @@ def speed_table(
 ) -> str:
     """Return each method's time over `count` frames of driving users.
 
-    A tracker has seen one more before. `moving` is a file of such users' paths, in place of the
-    simulated clusters.
+    `moving` is a file of such users' paths, in place of the simulated clusters.
     """
     scenario = size.scenario(**{"doppler": DRIVING} if moving is None else {"channels": moving})
-    (first, *frames), rows = scenario.frames(count + 1), []
+    frames, rows = list(scenario.frames(_WARM_UP + count + 1)), []
     for label, options in _METHODS.items():
-        estimator = Estimator.for_scenario(scenario, **options)
-        estimator(first.y)
-        timing = time_frames(estimator, frames)
+        timing = _time_stream(scenario, frames, **options)
         times = (figure(1e3 * seconds) for seconds in (timing.seconds, timing.p99))
         rows.append((label, *times, in_yardsticks(timing.seconds, yardstick), f"{timing.nmse:.2e}"))
     return markdown(_COLUMNS, rows)
+
+
+def _time_stream(
+    scenario: Scenario, frames: Sequence[Frame], predict: bool = False, **options: Any
+) -> Timing:
+    """Time all but the first frames and the last. A prediction is scored on the next frame."""
+    estimator = Estimator.for_scenario(scenario, **options)
+
+    def step(y: Any) -> Any:
+        result = estimator(y)
+        return estimator.predict() if predict else result
+
+    pairs = [Frame(now.y, (then if predict else now).channel) for now, then in pairwise(frames)]
+    for frame in pairs[:_WARM_UP]:
+        step(frame.y)
+    return time_frames(step, pairs[_WARM_UP:])
 
 
 def size_table(count: int = 4) -> str:
@@ -77,17 +95,16 @@ def size_table(count: int = 4) -> str:
             *(figure(1e3 * seconds) for seconds in (timing.seconds, timing.p99)),
             f"{timing.seconds / results[0][0].seconds:.1f}×",
             f"{timing.nmse:.2e}",
-            figure(1e3 * plain.seconds),
-            f"{plain.nmse:.2e}",
             f"{peak:.0f}",
+            *(cell for one in linear for cell in (figure(1e3 * one.seconds), f"{one.nmse:.2e}")),
         )
-        for size, (timing, plain, peak) in zip(SIZES, results, strict=True)
+        for size, (timing, peak, linear) in zip(SIZES, results, strict=True)
     ]
-    columns = "Antennas × subcarriers", "Users", *_COLUMNS[1:3], "Growth", "NMSE"
-    return markdown((*columns, "`ls`, ms", "`ls`, NMSE", "Peak MB"), rows)
+    columns = "Antennas × subcarriers", "Users", *_COLUMNS[1:3], "Growth", "NMSE", "Peak MB"
+    return markdown((*columns, "`ls`, ms", "NMSE", "`lmmse`, ms", "NMSE"), rows)
 
 
-def _time_size(size: Size, count: int) -> tuple[Timing, Timing, float]:
+def _time_size(size: Size, count: int) -> tuple[Timing, float, list[Timing]]:
     scenario = size.scenario()
     first, frames = next(scenario.frames(1, seed=1)), list(scenario.frames(count))
 
@@ -97,4 +114,4 @@ def _time_size(size: Size, count: int) -> tuple[Timing, Timing, float]:
         return time_frames(estimator, frames)
 
     own, peak = timed("gridless"), _peak_megabytes()
-    return own, timed("ls"), peak
+    return own, peak, [timed("ls"), timed("lmmse")]
