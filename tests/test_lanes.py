@@ -6,14 +6,20 @@ import pytest
 
 from gpsbl.estimators.kernels.lanes import (
     WIDTH,
+    aligned,
+    conjugate,
     larger,
     load,
     load4,
+    load16,
     padded,
     paired,
     root,
+    squared,
     store,
+    store16,
     summed,
+    zeros16,
 )
 from gpsbl.model.noise import complex_noise
 
@@ -35,6 +41,25 @@ def test_compiled_lanes_equal_small_arrays_and_write_nowhere_else():
     numba.njit(arithmetic)(*inputs, compiled)
     np.testing.assert_allclose(compiled, plain)
     assert np.count_nonzero(compiled != 7) == 2 * WIDTH + 4 + 2
+
+
+def wide_arithmetic(values, out):
+    x, tail = load16(values, 0, 1), load16(values, 1, 12)
+    store16(conjugate(x) * (tail + 2) + root(squared(x)) + zeros16(out), out, 0, 9)
+    out[1, 3], out[1, 4] = summed(tail), np.int64(aligned(3, out).ctypes.data) % 64
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64, np.complex128])
+def test_wide_lanes_stop_at_the_end_of_a_row(dtype):
+    values = complex_noise(np.random.default_rng(1), (3, 19))
+    values = (values.real if dtype == np.float32 else values).astype(dtype)
+    expected, plain, compiled = np.full((3, 2, 14), 7, dtype)
+    x = values[0, 1:6]
+    expected[0, 9:] = x.conj() * (values[1, 12:17] + 2) + abs(x)
+    expected[1, 3:5] = values[1, 12:].sum(), 0
+    wide_arithmetic(values, plain)
+    numba.njit(wide_arithmetic)(values, compiled)
+    np.testing.assert_allclose([plain, compiled], [expected] * 2, rtol=1e-5)
 
 
 def test_a_nan_is_not_lost_to_the_larger_value():

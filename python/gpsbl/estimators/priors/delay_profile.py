@@ -101,7 +101,9 @@ class Profile:
 
     @cached_property
     def _single(self) -> tuple[Array, Array]:
-        return self._double[0].astype(np.complex64), self.basis.T.astype(np.complex64)
+        return self._double[0].astype(np.complex64), np.ascontiguousarray(
+            self.basis.T, np.complex64
+        )
 
     @cached_property
     def gains(self) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 from gpsbl.checks import Array
 from gpsbl.estimators.core.ofdm_operator import GridOperator, Group
 from gpsbl.estimators.core.setup import NOISE_FLOOR
+from gpsbl.estimators.kernels.matmul import product
 from gpsbl.estimators.kernels.rows import by_column, by_row, energies
 from gpsbl.estimators.priors.delay_profile import Profile
 
@@ -46,7 +47,7 @@ class Span:
     def coordinates(self, frames: Array) -> list[Array]:
         """Return each part's (M, r)."""
         pairs = zip(self.parts, self.values(frames), strict=True)
-        return [values @ p.bases(values.dtype)[0] for (p, _), values in pairs]
+        return [product(values, p.bases(values.dtype)[0]) for (p, _), values in pairs]
 
     def frames(self, coordinates: list[Array], slopes: bool = False) -> Array:
         """Return the adjoint of `coordinates`, or with `slopes` its change in one sample."""
@@ -54,7 +55,7 @@ class Span:
         frames = np.zeros((rows, *operator.pilots.shape[1:]), dtype)
         for (p, term), own in zip(self.parts, coordinates, strict=True):
             group = operator.term(p.band.number, term, slopes)
-            group.scatter(own @ p.bases(dtype)[1], frames, p.band.rows)
+            group.scatter(product(own, p.bases(dtype)[1]), frames, p.band.rows)
         return frames
 
     def outside(self, frames: Array) -> Array:
@@ -62,8 +63,8 @@ class Span:
         rest = frames.copy()
         for p, group in self._groups:
             analysis, synthesis = p.bases(frames.dtype)
-            inside = group.gather(frames, p.band.rows) @ analysis
-            group.scatter(-inside @ synthesis, rest, p.band.rows)
+            inside = product(group.gather(frames, p.band.rows), analysis)
+            group.scatter(product(-inside, synthesis), rest, p.band.rows)
         return rest
 
     def split(self, joined: Array) -> list[Array]:
@@ -206,7 +207,7 @@ def projected(profile: Profile, term: int, values: Array, weights: Array) -> tup
     # Where the symbols cannot be combined, the lower terms have been taken from the same values.
     terms = 1 + term * (len(profile.band.group.places) == 1)
     seen, free = (
-        values @ profile.bases(values.dtype)[0],
+        product(values, profile.bases(values.dtype)[0]),
         values.shape[1] - terms * len(profile.modes),
     )
     if free < _ENOUGH_FREE:

@@ -13,11 +13,11 @@ from gpsbl.checks import Array
 from gpsbl.estimators.impairments.chains import without_constant
 from gpsbl.estimators.impairments.covariance import ODDS
 from gpsbl.estimators.impairments.ofdm.transmitters import Sources
+from gpsbl.estimators.kernels.fourier import FastWaveform
 from gpsbl.estimators.kernels.rows import by_column, by_row, energies, median
 from gpsbl.estimators.priors.delay_posterior import Posterior
 from gpsbl.estimators.priors.flat_frame import FlatFrame
 from gpsbl.model.ofdm import OfdmGrid
-from gpsbl.model.waveform import Waveform
 
 # The waveform has so many points for each subcarrier of the band: what folds back into it is of
 # the fifth order, and from the far skirts of that.
@@ -65,7 +65,7 @@ class Subcarriers:
     def __init__(self, grid: OfdmGrid) -> None:
         self.grid, bins = grid, grid.subcarriers
         points = fft.next_fast_len(int(_OVERSAMPLING * (np.ptp(bins) + 1)), real=True)
-        self.waveform, self.shape = Waveform(grid, points), grid.pilots_by_symbol.shape[1:]
+        self.waveform, self.shape = FastWaveform(grid, points), grid.pilots_by_symbol.shape[1:]
         self._times = np.r_[1, grid.fft_size, grid.starts]
         self.step = 1 / (8 * (grid.length - grid.starts[0]))
         self._searches: dict[int, _Search] = {}
