@@ -18,6 +18,9 @@ from numba.core import event, types
 from numba.core.typing.templates import infer_global
 from numba.extending import models, register_model
 
+from gpsbl.estimators.kernels.cache import KernelCache
+from gpsbl.estimators.kernels.pipeline import KernelCompiler, SubroutineCompiler
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Sums may be reordered, but NaN and Inf keep their meaning, so that a failure stays visible.
@@ -33,10 +36,11 @@ def kernel(function: _Function) -> _Function:
     """Compile `function` on its first call."""
     # Numba's cache watches only a function's own file, but kernels call those of other files.
     function.__qualname__ += f"_{_fingerprint(function.__module__):08x}"
-    try:
-        return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # No folder is writable, so every process compiles for itself.
-        return cast(_Function, numba.njit(**_OPTIONS)(function))
+    compiled = numba.njit(pipeline_class=KernelCompiler, **_OPTIONS)(function)
+    if compiled is not function:
+        with suppress(RuntimeError):  # No folder is writable, so every process compiles for itself.
+            compiled._cache = KernelCache(function)
+    return cast(_Function, compiled)
 
 
 def subroutine(function: _Function, **options: Any) -> _Function:
@@ -45,7 +49,8 @@ def subroutine(function: _Function, **options: Any) -> _Function:
     That spares the wrapper for Python's values, which takes longer to compile than most of them.
     """
     options = _OPTIONS | {"no_cpython_wrapper": True, "_nrt": True} | options
-    infer_global(function, _Subroutine(numba.njit(**options)(function)))
+    compiled = numba.njit(pipeline_class=SubroutineCompiler, **options)(function)
+    infer_global(function, _Subroutine(compiled))
     return function
 
 
