@@ -79,7 +79,8 @@ asserts:
 - ${ amplitude >= 0 }
 - ${ frames >= 0 }
 - ${ length_tag not in ('rx_time', 'tx_time') }
-- ${ start_time is None or (start_time >= 0 and sample_rate > 0) }
+- ${ start_time is None or min(start_time if isinstance(start_time, tuple) else [start_time]) >= 0 }
+- ${ start_time is None or sample_rate > 0 }
 
 templates:
   imports: from gnuradio import gpsbl
@@ -116,6 +117,6 @@ documentation: |-
       Frames: how many to send before the flowgraph ends; 0 sets no limit.
       Length tag: the key of a tag on each frame's first sample that holds its length with the gap, for a sink that sends bursts. Empty adds none.
       Output ports: one per user, or one vector.
-      Start time (s), Sample rate: the first frame's time on the sink's clock, and the sink's rate. Each frame then gets a tx_time tag, by which a USRP Sink sends all users' bursts together. None adds none.
+      Start time (s), Sample rate: the first frame's time on the sink's clock, in seconds or as (whole seconds, fraction), and the sink's rate. Each frame then gets a tx_time tag, by which a USRP Sink sends all users' bursts together. None adds none. With a Length tag too, the gaps are left out of the stream and of the lengths: the radio idles for that long, and for at least one sample.
 
 file_format: 1

@@ -32,6 +32,11 @@ parameters:
   options: ['True', 'False']
   option_labels: [One vector, One per layer]
   hide: part
+- id: start_time
+  label: Start time (s)
+  dtype: raw
+  default: None
+  hide: ${ 'part' if start_time is None else 'none' }
 
 inputs:
 - id: pdus
@@ -49,6 +54,7 @@ asserts:
 - ${ not (gap and uplink.slots) }
 - ${ amplitude >= 0 }
 - ${ length_tag not in ('rx_time', 'tx_time') }
+- ${ start_time is None or min(start_time if isinstance(start_time, tuple) else [start_time]) >= 0 }
 
 templates:
   imports: from gnuradio import gpsbl
@@ -58,7 +64,8 @@ templates:
         gap=${gap},
         amplitude=${amplitude},
         length_tag=${length_tag},
-        vector_output=${vector_output})
+        vector_output=${vector_output},
+        start_time=${start_time})
   callbacks:
   - set_amplitude(${amplitude})
 
@@ -77,5 +84,6 @@ documentation: |-
       Amplitude: at 1 all layers' data have a mean power of 1 together. A radio sink clips beyond 1, so give it 0.25 or less.
       Length tag: the key of a tag that holds the length of each slot with its silence, for a sink that sends bursts. Empty adds none.
       Output ports: one per layer, or one vector.
+      Start time (s): when the stream begins on the sink's clock, in seconds or as (whole seconds, fraction); if the uplink names its slots, that is a radio frame's start. It should be a second ahead when the flowgraph starts. Each burst then gets a tx_time tag; None adds none. With a Length tag too, the radio idles between the slots, and slots that adjoin make one burst. Slots whose time went by while there were no PDUs are passed over.
 
 file_format: 1

@@ -77,7 +77,8 @@ asserts:
 - ${ length_tag not in ('rx_time', 'tx_time') }
 - ${ 1 <= samples_per_symbol <= 8 }
 - ${ 0.2 <= roll_off <= 1 }
-- ${ start_time is None or (start_time >= 0 and sample_rate > 0) }
+- ${ start_time is None or min(start_time if isinstance(start_time, tuple) else [start_time]) >= 0 }
+- ${ start_time is None or sample_rate > 0 }
 
 templates:
   imports: from gnuradio import gpsbl
@@ -115,6 +116,6 @@ documentation: |-
       Length tag: the key of a tag on each frame's first sample that holds its length with the gap, for a sink that sends bursts or a Frame Sync that follows tags. Empty adds none.
       Output ports: one per user, or one vector.
       Samples a symbol, Roll-off: from 2 on, each symbol is a root-raised-cosine pulse of this excess bandwidth, as a real radio needs. The pulses' tails make a frame 16 symbols longer.
-      Start time (s), Sample rate: the first frame's time on the sink's clock, and the sink's rate. Each frame then gets a tx_time tag, by which a USRP Sink sends all users' bursts together. None adds none.
+      Start time (s), Sample rate: the first frame's time on the sink's clock, in seconds or as (whole seconds, fraction), and the sink's rate. Each frame then gets a tx_time tag, by which a USRP Sink sends all users' bursts together. None adds none. With a Length tag too, the gaps are left out of the stream and of the lengths: the radio idles for that long, and for at least one sample.
 
 file_format: 1

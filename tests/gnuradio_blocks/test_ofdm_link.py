@@ -41,10 +41,10 @@ def test_the_transmitter_sends_timed_bursts_of_unit_power(stream):
     sent = Qam(4).draw(np.random.default_rng(0), (3, 2, 2, 96))
     timing = {"length_tag": "burst", "start_time": 1, "sample_rate": 1e3}
     users = stream(gpsbl.ofdm_transmitter(GRID, 2, gap=68, **timing), sent, outputs=2)
-    samples = np.array([user.items.ravel() for user in users]).reshape(2, 3, 500)
+    samples = np.array([user.items.ravel() for user in users]).reshape(2, 3, 432)
     assert np.sum(np.abs(samples[:, 0, 16:144]) ** 2) == pytest.approx(128)
-    np.testing.assert_allclose(samples[:, 2], build_frame(GRID, sent[2], 68) / 0.75**0.5, atol=1e-5)
-    assert users[1].tags[500] == {"burst": 500, "tx_time": (1, 0.5)}
+    np.testing.assert_allclose(samples[:, 2], build_frame(GRID, sent[2]) / 0.75**0.5, atol=1e-5)
+    assert users[1].tags[432] == {"burst": 432, "tx_time": (1, 0.5)}
 
 
 def test_a_frame_with_nan_is_marked_and_the_others_go_on(run_flowgraph):

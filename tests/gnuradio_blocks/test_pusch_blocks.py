@@ -3,6 +3,7 @@
 import runpy
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pmt
@@ -10,6 +11,7 @@ import pytest
 
 from gnuradio import blocks, gpsbl, gr, pdu
 
+TRANSMITTER = sys.modules[gpsbl.pusch_transmitter.__module__]
 USERS = [gpsbl.Pusch(6, 8), gpsbl.Pusch(4, 5, first_block=2, dmrs_ports=[2], rnti=2)]
 SIZES = [user.block_size // 8 for user in USERS]
 
@@ -89,6 +91,68 @@ def test_bursts_have_their_power_and_their_length_tags(run_flowgraph):
         (2000, 2000),
     ]
     assert np.sum(np.abs(sink.data()) ** 2) / 3840 == pytest.approx(0.25**2, rel=0.05)
+
+
+def timed_bursts(sink, rate):
+    """Return each burst's item, its sample after the second 1,800,000,000, and its length."""
+    tags = {(str(tag.key), tag.offset): pmt.to_python(tag.value) for tag in sink.tags()}
+    times = {item: value for (key, item), value in tags.items() if key == "tx_time"}
+    return [
+        (item, round((whole - 1_800_000_000 + fraction) * rate, 4), tags["burst", item])
+        for item, (whole, fraction) in times.items()
+    ]
+
+
+@pytest.mark.parametrize(
+    ("slots", "gap", "bursts"),
+    [
+        (None, 80, [(0, 40, 1920), (1920, 2040, 1920), (3840, 4040, 1920), (5760, 6040, 1920)]),
+        ([1, 2, 19], 0, [(0, 1920, 3840), (3840, 36_480, 1920), (5760, 40_320, 1920)]),
+        ("all", 0, [(0, 0, 7680)]),
+    ],
+)
+def test_timed_slots_are_the_plain_stream_without_its_silence(
+    run_flowgraph, monkeypatch, slots, gap, bursts
+):
+    monkeypatch.setattr(TRANSMITTER, "time", SimpleNamespace(monotonic=lambda: 0.0))
+    uplink, top_block, sinks = gpsbl.Uplink(USERS, slots=slots), gr.top_block(), []
+    for timing in {"length_tag": "burst", "start_time": 1_800_000_000}, {}:
+        transmitter = gpsbl.pusch_transmitter(uplink, gap=gap, vector_output=True, **timing)
+        sender(top_block, transmitter, (np.random.default_rng(0).bytes(4 * sum(SIZES)), {}))
+        sinks.append(blocks.vector_sink_c(2))
+        top_block.connect(transmitter, sinks[-1])
+    run_flowgraph(top_block)
+    assert timed_bursts(sinks[0], uplink.sample_rate) == bursts
+    timed, plain = (np.reshape(sink.data(), (-1, 2)) for sink in sinks)
+    np.testing.assert_array_equal(timed, np.vstack([plain[at : at + n] for _, at, n in bursts]))
+
+
+def test_slots_that_adjoin_an_ended_burst_or_went_by_are_passed_over(run_flowgraph, monkeypatch):
+    clock = SimpleNamespace(monotonic=lambda: 0.0)
+    monkeypatch.setattr(TRANSMITTER, "time", clock)
+    uplink, top_block, sink = (
+        gpsbl.Uplink(USERS, slots="all"),
+        gr.top_block(),
+        blocks.vector_sink_c(2),
+    )
+    transmitter = gpsbl.pusch_transmitter(
+        uplink, length_tag="burst", vector_output=True, start_time=0
+    )
+    transmitter.set_start_time(1_800_000_000)
+    top_block.connect(transmitter, sink)
+
+    def script():
+        for sent, seconds in enumerate((0.0, 0.0, 3600.5)):
+            clock.monotonic = lambda seconds=seconds: seconds
+            transmitter.queue(pmt.cons(pmt.make_dict(), pmt.init_u8vector(1, [7])))
+            while len(sink.data()) < 2 * 1920 * (sent + 1) or not transmitter._paused:
+                yield
+        top_block.stop()
+
+    steps, polls = script(), iter(range(600))
+    gpsbl.run(top_block, lambda: (next(polls), next(steps, None)))
+    bursts = timed_bursts(sink, uplink.sample_rate)
+    assert bursts == [(0, 0, 1920), (1920, 3840, 1920), (3840, 3600 * 3_840_000, 1920)]
 
 
 def test_a_pdu_for_no_user_ends_the_flowgraph(run_flowgraph):

@@ -269,3 +269,6 @@ def test_the_examples_for_radios_compile_and_build_the_twins_receiver(grcc):
         if name.startswith("uhd"):
             assert all(call in program for call in ("set_command_time(", ".set_start_time("))
             assert re.findall(r'source.set_antenna\("(\w+)"', program) == ["RX1", "RX2"] * 4
+            sources = re.findall(r"source.set_lo_source\(.(\w+)", program)
+            assert sources == ["internal", "companion", *["external"] * 6]
+            assert re.findall(r"set_lo_export_enabled\(True, .*, (\d)\)", program) == ["0"]

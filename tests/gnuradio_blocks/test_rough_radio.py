@@ -37,19 +37,24 @@ def wait_until(condition):
         time.sleep(0.005)
 
 
-def test_the_transmitter_shapes_its_frames_and_times_each_burst(stream):
-    options = {"length_tag": "length", "start_time": 1.0, "sample_rate": 1000}
-    block = gpsbl.transmitter(PILOTS, gap=23, frames=4, samples_per_symbol=4, **options)
-    block.set_start_time(7.5)
+@pytest.mark.parametrize(
+    ("length_tag", "gap", "length", "period"),
+    [("length", 23, 308, 400), ("length", 0, 308, 309), ("", 23, 400, 400)],
+)
+def test_timed_bursts_leave_idle_time_and_keep_exact_times(stream, length_tag, gap, length, period):
+    options = {"length_tag": length_tag, "start_time": 1.0, "sample_rate": 1e8}
+    block = gpsbl.transmitter(PILOTS, gap=gap, frames=4, samples_per_symbol=4, **options)
+    block.set_start_time((1_800_000_000, 0.999_995))
     for user, port in enumerate(stream(block, outputs=2)):
-        frame = build_frame(PILOTS, gap=23, samples_per_symbol=4)[user]
+        frame = build_frame(PILOTS, gap=23, samples_per_symbol=4)[user, :length]
         np.testing.assert_allclose(port.items, np.tile(frame, 4), atol=1e-6)
         tagged = {index: tags for index, tags in enumerate(port.tags) if tags}
-        assert list(tagged) == [0, 400, 800, 1200]
-        assert [tags["length"] for tags in tagged.values()] == [400] * 4
-        assert [sum(tags["tx_time"]) for tags in tagged.values()] == pytest.approx(
-            [7.5, 7.9, 8.3, 8.7]
-        )
+        assert list(tagged) == [0, length, 2 * length, 3 * length]
+        for index, tags in enumerate(tagged.values()):
+            whole, fraction = divmod(99_999_500 + index * period, 10**8)
+            assert tags["tx_time"][0] == 1_800_000_000 + whole
+            assert tags["tx_time"][1] == pytest.approx(fraction / 1e8, abs=1e-15)
+            assert tags.get("length") == (length if length_tag else None)
 
 
 @pytest.mark.parametrize(("driver", "more"), [("uhd", {"rx_time"}), ("soapy", set())])

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -28,10 +29,10 @@ def to_pmt(value: Any) -> Any:
     return value if isinstance(value, pmt.pmt_base) else pmt.to_pmt(value)
 
 
-def time_tag(seconds: float) -> Any:
+def time_tag(seconds: float | Fraction) -> Any:
     """Return a time as `rx_time` and `tx_time` hold it: whole seconds and their fraction."""
     whole, fraction = divmod(seconds, 1)
-    return pmt.make_tuple(pmt.from_uint64(int(whole)), pmt.from_double(fraction))
+    return pmt.make_tuple(pmt.from_uint64(int(whole)), pmt.from_double(float(fraction)))
 
 
 def write_tags(block: Any, port: int, offset: int, values: Mapping[str, Any]) -> None:

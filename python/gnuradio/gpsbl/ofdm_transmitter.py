@@ -1,9 +1,12 @@
 """The OFDM transmit block."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from gnuradio.gpsbl._bursts import Time
 from gnuradio.gpsbl.transmitter import transmitter
 from gpsbl.checks import Array
 from gpsbl.model.ofdm import OfdmGrid
@@ -16,7 +19,8 @@ class ofdm_transmitter(transmitter):
     """Sends frames of a grid's pilots, OFDM data symbols and silence as one stream per user.
 
     With `data_symbols`, the input is (K, D, F) symbols of unit mean power, and each item makes a
-    frame. At an amplitude of 1 the users' symbols have a mean power of 1 together.
+    frame. At an amplitude of 1 the users' symbols have a mean power of 1 together. Timed bursts
+    leave their gaps out of the stream, as those of `transmitter` do.
 
     Args:
         grid: The pilots and the subcarriers.
@@ -42,7 +46,7 @@ class ofdm_transmitter(transmitter):
         frames: int = 0,
         length_tag: str = "",
         vector_output: bool = False,
-        start_time: float | None = None,
+        start_time: Time | None = None,
         sample_rate: float | None = None,
     ) -> None:
         layout = OfdmLayout(grid, data_symbols, data_prefix)
@@ -51,6 +55,7 @@ class ofdm_transmitter(transmitter):
                 f"data_symbols is {data_symbols}, which gives a user {values} QAM symbols a "
                 f"frame; expected at most {MAX_DATA_LENGTH}"
             )
+        self._grid, self._data_shape, self._data_prefix = grid, layout.data_shape, data_prefix
         super().__init__(
             grid.modulate(),
             values,
@@ -62,11 +67,13 @@ class ofdm_transmitter(transmitter):
             start_time=start_time,
             sample_rate=sample_rate,
         )
+
+    def _builder(self, *pulse: Any) -> Callable[..., Array]:
+        grid = self._grid
         rms = np.linalg.norm(grid.pilots) / math.sqrt(grid.symbols * grid.fft_size)
 
         def build(symbols: Array | None = None) -> Array:
-            shaped = None if symbols is None else symbols.reshape(layout.data_shape)
-            return build_frame(grid, shaped, gap, data_prefix=data_prefix) / rms
+            data = None if symbols is None else symbols.reshape(self._data_shape)
+            return build_frame(grid, data, data_prefix=self._data_prefix) / rms
 
-        self._period *= (layout.length + gap) / self._length
-        self._build, self._length = build, layout.length + gap  # type: ignore[assignment]
+        return build

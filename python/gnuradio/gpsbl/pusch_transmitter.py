@@ -1,19 +1,25 @@
 """The transmit block of 5G NR's shared uplink channel."""
 
+import bisect
 import math
+import time
 from collections import deque
 from typing import Any
 
 import numpy as np
 import pmt
 
+from gnuradio.gpsbl._bursts import Bursts, Time
 from gnuradio.gpsbl._streams import scatter, stream_ports
-from gnuradio.gpsbl._tags import symbol, to_python, write_tags
+from gnuradio.gpsbl._tags import symbol, to_python
 from gnuradio.gpsbl.base import SyncBlock, guarded
 from gnuradio.gpsbl.transmitter import MAX_GAP
 from gpsbl import checks as check
 from gpsbl.checks import Array
 from gpsbl.nr import Uplink
+
+# After a pause, a timed slot that is more than this behind the computer's clock is passed over.
+_LATE_SECONDS = 0.5
 
 
 class pusch_transmitter(SyncBlock):
@@ -23,12 +29,19 @@ class pusch_transmitter(SyncBlock):
     to all users in their order, slot after slot. Zeros fill the last block, and those of users who
     have nothing to send. The stream pauses while there are no PDUs, and ends when their sender has.
 
+    With both `length_tag` and `start_time`, the slots are timed bursts, and the silence between
+    them is left out of the stream. Slots that adjoin make one burst. A slot that would adjoin a
+    burst that has already ended is passed over, and so are those whose time went by in a pause.
+
     Args:
         uplink: The users and their carrier. If it names `slots`, the others are silent.
         gap: Otherwise each slot is a burst, with so much silence: half before it and half after.
         amplitude: At 1, all layers' data have a mean power of 1 together.
         length_tag: The key of a tag with the length of each slot and its silence; "" adds none.
         vector_output: One port of vectors, in place of one port per layer.
+        start_time: When the stream begins on the sink's clock, in seconds or as (whole seconds,
+            fraction); with `slots`, that is a radio frame's start. Each burst then gets a
+            `tx_time` tag. It should be a second ahead when the flowgraph starts. None adds none.
     """
 
     def __init__(
@@ -39,6 +52,7 @@ class pusch_transmitter(SyncBlock):
         amplitude: float = 1.0,
         length_tag: str = "",
         vector_output: bool = False,
+        start_time: Time | None = None,
     ) -> None:
         if not isinstance(uplink, Uplink):
             raise ValueError(f"uplink is a {type(uplink).__name__}; expected an Uplink")
@@ -48,9 +62,14 @@ class pusch_transmitter(SyncBlock):
         self._sizes = [user.block_size // 8 for user in uplink.users]
         self._queues: list[deque[bytes]] = [deque() for _ in uplink.users]
         tones = sum(12 * user.resource_blocks * user.layers for user in uplink.users)
-        self._scale, self._length_tag = math.sqrt(uplink.fft_size / tones), length_tag
+        self._scale = math.sqrt(uplink.fft_size / tones)
+        self._bursts = Bursts(length_tag, start_time, uplink.sample_rate)
         self._unsent: Array = np.zeros((uplink.streams, 0))
-        self._slots = self._time = 0
+        # The next slot's index, those left of its burst, and the position at which the last ended.
+        self._slot = self._left = self._position = 0
+        self._paused = False
+        # The computer's time at which the position was 0.
+        self._epoch: float | None = None
         self.set_amplitude(amplitude)
         super().__init__(outputs=stream_ports(uplink.streams, vector_output))
         self.message_port_register_in(symbol("pdus"))
@@ -59,6 +78,11 @@ class pusch_transmitter(SyncBlock):
     def set_amplitude(self, amplitude: float) -> None:
         """Change the factor on all samples, from the next slot on."""
         self._amplitude = check.number("amplitude", amplitude, 0)
+
+    def set_start_time(self, start_time: Time) -> None:
+        """Let the stream go on at this time, for a sink whose clock is known once it is open."""
+        self._bursts.set_time(start_time, self._position)
+        self._epoch = None
 
     @guarded
     def queue(self, pdu: Any) -> None:
@@ -74,29 +98,63 @@ class pusch_transmitter(SyncBlock):
                 self._queues[user].append(data[first : (first := first + self._sizes[user])])
 
     def work(self, input_items: list[Array], output_items: list[Array]) -> int:
-        if not self._unsent.size and any(self._queues):
+        if self._epoch is None:
+            self._epoch = time.monotonic() - self._position / self._uplink.sample_rate
+        if not self._unsent.size:
+            if not any(self._queues):
+                self._paused = True
+                return 0
+            if not self._left:
+                self._begin_burst(len(output_items), time.monotonic() - self._epoch)
             self._unsent = self._next_slot()
-            for port in range(len(output_items)) if self._length_tag else ():
-                tags = {self._length_tag: self._unsent.shape[1]}
-                write_tags(self, port, self.nitems_written(port), tags)
         room = len(output_items[0])
         samples, self._unsent = self._unsent[:, :room], self._unsent[:, room:]
-        if samples.size:
-            scatter(samples, output_items)
+        scatter(samples, output_items)
         return samples.shape[1]
 
-    def _next_slot(self) -> Array:
-        uplink, before = self._uplink, self._gap // 2
-        frame, place = divmod(self._slots, len(uplink.numbers))
-        number = uplink.numbers[place]
+    def _span(self, slot: int) -> tuple[int, int]:
+        """Return the positions at which the slot of this index begins and ends."""
+        uplink = self._uplink
+        frame, place = divmod(slot, len(uplink.numbers))
+        start, end = (uplink.start(uplink.numbers[place] + step) for step in (0, 1))
         if uplink.slots:
-            before = frame * uplink.period + uplink.start(number) - self._time
+            return frame * uplink.period + start, frame * uplink.period + end
+        first = slot * (end - start + self._gap) + self._gap // 2
+        return first, first + end - start
+
+    def _end(self, slot: int) -> int:
+        """Return the position at which a slot's part of the stream ends."""
+        return self._span(slot)[1] + (0 if self._bursts.idle else self._gap - self._gap // 2)
+
+    def _begin_burst(self, ports: int, seconds: float) -> None:
+        self._left = 1
+        if self._bursts.idle:
+            earliest = self._position + bool(self._slot)
+            if self._paused:
+                earliest = max(earliest, int((seconds - _LATE_SECONDS) * self._uplink.sample_rate))
+            self._slot = self._first_slot_from(earliest)
+            self._position = self._span(self._slot)[0]
+            for slot in range(self._slot + 1, self._slot + max(map(len, self._queues))):
+                if self._span(slot)[0] > self._end(slot - 1):
+                    break
+                self._left += 1
+        length, self._paused = self._end(self._slot + self._left - 1) - self._position, False
+        self._bursts.tag(self, ports, self.nitems_written(0), self._position, length)
+
+    def _first_slot_from(self, position: int) -> int:
+        slots = range(self._slot, self._slot + position + 1)
+        return slots[bisect.bisect_left(slots, position, key=lambda slot: self._span(slot)[0])]
+
+    def _next_slot(self) -> Array:
+        uplink = self._uplink
+        number = uplink.numbers[self._slot % len(uplink.numbers)]
         payloads = (queue.popleft() if queue else b"" for queue in self._queues)
         blocks = [
             np.unpackbits(np.frombuffer(payload.ljust(size, b"\0"), np.uint8))
             for payload, size in zip(payloads, self._sizes, strict=True)
         ]
         samples = uplink.modulate(uplink.symbols(blocks, number), number)
-        samples = np.pad(samples, ((0, 0), (before, self._gap - self._gap // 2)))
-        self._slots, self._time = self._slots + 1, self._time + samples.shape[1]
+        (first, last), end = self._span(self._slot), self._end(self._slot)
+        samples = np.pad(samples, ((0, 0), (first - self._position, end - last)))
+        self._slot, self._left, self._position = self._slot + 1, self._left - 1, end
         return samples * (self._amplitude * self._scale)

@@ -1,13 +1,14 @@
 """The transmit block."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from gnuradio import gr
+from gnuradio.gpsbl._bursts import Bursts, Time
 from gnuradio.gpsbl._streams import scatter, stream_ports
-from gnuradio.gpsbl._tags import time_tag, write_tags
 from gnuradio.gpsbl.base import WORK_DONE, GeneralBlock, vector
 from gpsbl import checks as check
 from gpsbl.checks import Array
@@ -23,20 +24,24 @@ class transmitter(GeneralBlock):
 
     With `data_length`, the input is (K, D) symbols of unit mean power, and each item makes a frame.
 
+    With both `length_tag` and `start_time`, the frames are timed bursts. The gaps are then left out
+    of the stream and of the lengths: the radio idles for that long, and for at least one sample.
+
     Args:
         pilots: (K, N).
         data_length: D; 0 sends pilots alone and has no input.
         gap: Symbols of silence after each frame.
         amplitude: A factor on all samples, which a radio sink wants within ±1.
         frames: How many frames to send before the stream ends; 0 sets no limit.
-        length_tag: The key of a tag on each frame's first sample, whose value is the frame's
-            length with its gap; "" adds none.
+        length_tag: The key of a tag on each frame's first sample, whose value is the number of
+            items up to the next frame; "" adds none.
         vector_output: One port of K-vectors, in place of one port per user.
         samples_per_symbol: From 2 on, each symbol is a root-raised-cosine pulse, whose tails make a
             frame 16 symbols longer.
         roll_off: The pulse's excess bandwidth.
-        start_time: The first frame's time on the sink's clock, in seconds. Each frame then gets a
-            `tx_time` tag, by which a sink sends all users' bursts together. None adds none.
+        start_time: The first frame's time on the sink's clock, in seconds or as (whole seconds,
+            fraction). Each frame then gets a `tx_time` tag, by which a sink sends all users'
+            bursts together. None adds none.
         sample_rate: The sink's, in hertz, for those tags.
     """
 
@@ -52,41 +57,42 @@ class transmitter(GeneralBlock):
         vector_output: bool = False,
         samples_per_symbol: int = 1,
         roll_off: float = ROLL_OFF,
-        start_time: float | None = None,
+        start_time: Time | None = None,
         sample_rate: float | None = None,
     ) -> None:
-        self._pilots = check.matrix("pilots", pilots, "(users, pilot length)")
-        users = len(self._pilots)
+        pilots = check.matrix("pilots", pilots, "(users, pilot length)")
+        self._users = users = len(pilots)
         self._data_length = check.integer("data_length", data_length, 0, MAX_DATA_LENGTH)
-        self._build = functools.partial(
-            build_frame,
-            self._pilots,
-            gap=check.integer("gap", gap, 0, MAX_GAP),
-            samples_per_symbol=samples_per_symbol,
-            roll_off=roll_off,
-        )
-        self._length = self._build(np.zeros((users, data_length))).shape[1]
-        self._start_time, self._period = None, 0.0
-        if start_time is not None:
-            self._period = self._length / check.positive("sample_rate", sample_rate)
-            self._start_time = check.number("start_time", start_time, 0)
+        self._build = self._builder(pilots, samples_per_symbol, roll_off)
+        self._bursts = Bursts(length_tag, start_time, sample_rate)
+        burst = self._build(np.zeros((users, data_length)) if data_length else None).shape[1]
+        silence = check.integer("gap", gap, 0, MAX_GAP) * samples_per_symbol
+        self._period = burst + max(silence, int(self._bursts.idle))
+        self._length = burst if self._bursts.idle else self._period
         self._frames, self._begun = check.integer("frames", frames, 0), 0
-        self._length_tag = length_tag
         self._unsent: Array = np.zeros((users, 0))
         self.set_amplitude(amplitude)
         inputs = [vector(users, data_length)] if data_length else []
         super().__init__(inputs, stream_ports(users, vector_output))
         self.set_tag_propagation_policy(gr.TPP_DONT)
+        if self._bursts.idle and not gap:
+            self.warn("gap is 0, but timed bursts need idle time; they are sent one sample apart")
+
+    def _builder(
+        self, pilots: Array, samples_per_symbol: int, roll_off: float
+    ) -> Callable[..., Array]:
+        """Return what makes a frame without its gap, from (K, D) symbols or none."""
+        return functools.partial(
+            build_frame, pilots, samples_per_symbol=samples_per_symbol, roll_off=roll_off
+        )
 
     def set_amplitude(self, amplitude: float) -> None:
         """Change the factor on all samples, from the next frame on."""
         self._amplitude = check.number("amplitude", amplitude, 0)
 
-    def set_start_time(self, start_time: float) -> None:
+    def set_start_time(self, start_time: Time) -> None:
         """Send the next frame at this time, for a sink whose clock is known once it is open."""
-        if self._start_time is None:
-            raise ValueError("the transmitter sets no times; give it start_time and sample_rate")
-        self._start_time = check.number("start_time", start_time, 0) - self._begun * self._period
+        self._bursts.set_time(start_time, self._begun * self._period)
 
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
         # Asking for no input keeps the block alive at the stream's end, until its frame is out.
@@ -107,16 +113,15 @@ class transmitter(GeneralBlock):
         if self._frames:
             count = min(count, self._frames - self._begun)
         if input_items:
-            items = input_items[0][:count].reshape(-1, len(self._pilots), self._data_length)
+            items = input_items[0][:count].reshape(-1, self._users, self._data_length)
             frames = [self._build(symbols) for symbols in items]
             self.consume(0, len(frames))
         else:
             frames = [self._build()] * count
-        self._unsent = self._amplitude * np.hstack(frames)
-        for index in range(len(frames)):
-            tags: dict[str, Any] = {self._length_tag: self._length} if self._length_tag else {}
-            if self._start_time is not None:
-                tags["tx_time"] = time_tag(self._start_time + self._begun * self._period)
-            for port in range(ports):
-                write_tags(self, port, self.nitems_written(0) + index * self._length, tags)
+        samples = np.zeros((self._users, len(frames), self._length), np.complex64)
+        for index, frame in enumerate(frames):
+            samples[:, index, : frame.shape[1]] = self._amplitude * frame
+            offset = self.nitems_written(0) + index * self._length
+            self._bursts.tag(self, ports, offset, self._begun * self._period, self._length)
             self._begun += 1
+        self._unsent = samples.reshape(self._users, -1)
