@@ -36,6 +36,8 @@ ALLOWED = {
 }
 # These look for GNU Radio on behalf of the commands that need it.
 MAY_IMPORT_GNURADIO = {"gpsbl.cli._gnuradio", "gpsbl.cli._install"}
+# The one import that points up: a result's `plot` loads its picture when it is called.
+ON_DEMAND = ("gpsbl.estimators.core.result", "gpsbl.plots.result.result_figure")
 
 
 def part_of(name):
@@ -62,7 +64,9 @@ def imported_names(module, source):
             case ast.ImportFrom():
                 start = module.split(".")[: -node.level] if node.level else []
                 for alias in node.names:
-                    yield ".".join(filter(None, [*start, node.module, alias.name]))
+                    name = ".".join(filter(None, [*start, node.module, alias.name]))
+                    if (module, name) != ON_DEMAND or not node.col_offset:
+                        yield name
             case ast.Call(ast.Attribute(attr="import_module"), [ast.Constant(name), *_]):
                 yield name
 

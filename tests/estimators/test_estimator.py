@@ -109,7 +109,7 @@ def test_invalid_frames_are_refused(value):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"y": FRAME.y.T}, r"y has shape \(13, 32\); expected \(13, 13\)"),
+        ({"y": FRAME.y.T}, r'y has shape \(13, 32\); .* give axes="samples,antennas"'),
         ({"y": FRAME.y[0]}, "y has shape"),
         ({"y": "frame"}, "y is a str"),
         ({"pilots": SCENARIO.pilots.T}, "13 users and only 3 samples"),

@@ -7,8 +7,8 @@ from typing import Any
 
 from gpsbl.analysis.payloads import PayloadFolder
 from gpsbl.analysis.slots import GridSlots, ReceivedSlot, RecordedSlots
-from gpsbl.analysis.wording import counted
 from gpsbl.nr.blocks import Block, BlockDecoder
+from gpsbl.wording import counted
 
 _ROW = "{:>6} {:>12} {:>5} {:>5}  {:<6} {:>9} {:>11} {:>10}  {}"
 _NONE_PASSED = (

@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from gpsbl.analysis.impairments import LEAST_SHARE, Impairments, RemovedSpurs, Tally, decibels
-from gpsbl.analysis.wording import counted
 from gpsbl.checks import Array
 from gpsbl.streaming.gains import LEFT_OPEN, LearnedGains, phase_spread
+from gpsbl.wording import counted
 
 # A line gives so many antennas a figure each, and names so many; beyond that it sums them up.
 _MOST_FIGURES, _MOST_NAMED = 3, 8

@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from gpsbl.analysis.job import Job
-from gpsbl.analysis.wording import counted
 from gpsbl.estimators import Estimator
 from gpsbl.files.disk import check_output
 from gpsbl.io.estimate_columns import columns_for
 from gpsbl.io.estimates import EstimateWriter, export_estimates, open_estimates
 from gpsbl.streaming.estimation import Result
 from gpsbl.streaming.tags import with_every_fault
+from gpsbl.wording import counted
 
 
 def check_no_leftover(output: Path) -> None:

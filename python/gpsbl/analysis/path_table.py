@@ -2,8 +2,8 @@
 
 import math
 
-from gpsbl.analysis.wording import table_lines
 from gpsbl.estimators.core.paths import PropagationPath, UserPaths
+from gpsbl.wording import table_lines
 
 _MOST_USERS, _MOST_PATHS = 8, 3
 _AMBIGUITIES = {

@@ -10,15 +10,14 @@ from gpsbl.analysis.job import Job
 from gpsbl.analysis.path_table import path_table
 from gpsbl.analysis.summary import Summary
 from gpsbl.analysis.user_table import user_table
-from gpsbl.analysis.wording import PROBABLY_WRONG, counted
 from gpsbl.checks import Array
+from gpsbl.estimators.core.summary import MOST_USERS, ROUNDING_DB
 from gpsbl.files.text import printable
 from gpsbl.receiver.ofdm.grid_notation import grid_in_words
 from gpsbl.receiver.pulse import ROLL_OFF
+from gpsbl.wording import PROBABLY_WRONG, counted
 
-# A residual this far down is the arithmetic's, and says nothing of the fit.
-_ROUNDING_DB, _NO_RESIDUAL = -200, "none, as the estimate passes through every value"
-_MOST_USERS = 16
+_NO_RESIDUAL = "none, as the estimate passes through every value"
 
 
 def describe(job: Job, summary: Summary) -> str:
@@ -44,7 +43,7 @@ def describe(job: Job, summary: Summary) -> str:
         "Method": summary.last.tags["method"],
         "Channel": f"shape {shape}",
         **_averaged(summary),
-        "Residual": _NO_RESIDUAL if residual < _ROUNDING_DB else f"{residual:.1f} dB{worst}",
+        "Residual": _NO_RESIDUAL if residual < ROUNDING_DB else f"{residual:.1f} dB{worst}",
         "Noise variance": f"{averages.mean('noise_var'):.3g}",
         "Predicted NMSE": f"{by_user} dB, by user",
     }
@@ -76,7 +75,7 @@ def _averaged(summary: Summary) -> dict[str, str]:
 
 
 def _listed(by_user: Array, form: str) -> str:
-    return ", ".join("absent" if math.isnan(x) else f"{x:{form}}" for x in by_user[:_MOST_USERS])
+    return ", ".join("absent" if math.isnan(x) else f"{x:{form}}" for x in by_user[:MOST_USERS])
 
 
 def _times(samples: Array, rate: float | None) -> str:

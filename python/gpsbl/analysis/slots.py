@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpsbl.analysis.job import in_flags
-from gpsbl.analysis.wording import counted
 from gpsbl.checks import Array
 from gpsbl.files.text import printable
 from gpsbl.io import Recording, open_recording
@@ -16,6 +15,7 @@ from gpsbl.nr import Uplink, load_uplink
 from gpsbl.nr.dmrs import BLOCK_SUBCARRIERS
 from gpsbl.nr.pusch import MAX_RESOURCE_BLOCKS
 from gpsbl.nr.search import SlotFinder
+from gpsbl.wording import counted
 
 
 class ReceivedSlot(NamedTuple):

@@ -1,16 +1,14 @@
 """Each user's figures, in the printout of `gpsbl estimate`."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from gpsbl.analysis.job import Job
 from gpsbl.analysis.summary import Summary
-from gpsbl.analysis.wording import table_lines
 from gpsbl.checks import Array
+from gpsbl.estimators.core.summary import user_lines
 
-_MOST_USERS = 16
 # Frames have a period if none lies further than this share of it from its place.
 _JITTER = 0.01
 # Cellular periods are whole numbers of this many seconds. The radios' clocks differ by less than
@@ -24,36 +22,17 @@ def user_table(job: Job, summary: Summary) -> list[str]:
     users, steps = summary.shape[1], rate and rate / job.samples_per_symbol
     step = "symbol" if job.samples_per_symbol > 1 else "sample"
     arrivals, reference = _arrivals(job, summary)
-
-    def time(value: float) -> str:
-        return f"{1e9 * value / steps:z,.0f} ns" if steps else f"{value:z.2f} {step}s"
-
-    def frequency(value: float) -> str:
-        return f"{value * steps:z,.0f} Hz" if steps else f"{value:.1e} /{step}"
-
     paths, removed = summary.estimate.paths or [()] * users, np.nan_to_num(mean("frequency_offset"))
     seen = [own[0].azimuth if own and own[0].azimuth_std < math.inf else math.nan for own in paths]
-    columns: dict[str, tuple[Array, Callable[[float], str]]] = {
-        "SNR": (mean("snr_db"), "{:z.1f} dB".format),
-        "Arrival": (arrivals, time),
-        "Delay spread": (mean("delay_spread"), time),
-        "Frequency offset": (mean("user_frequency") + removed, frequency),
-        "Doppler spread": (mean("doppler_spread"), frequency),
-        "Azimuth": (np.array(seen), "{:z.1f}°".format),
+    figures = {name: mean(name) for name in ("snr_db", "delay_spread", "doppler_spread")}
+    figures |= {
+        "arrival": arrivals,
+        "frequency_offset": mean("user_frequency") + removed,
+        "azimuth": np.array(seen),
     }
-    shares = np.broadcast_to(mean("present"), users)
-    cells = {"Present": [f"{100 * share:.0f} %" for share in shares]}
-    for title, (values, words) in columns.items():
-        if not np.isnan(values := np.where(shares > 0, values, np.nan)).all():
-            cells[title] = ["-" if math.isnan(value) else words(value) for value in values]
-    rows = [[str(user), *(own[user] for own in cells.values()), ""] for user in range(users)]
-    lines = [
-        "Each user, over all frames:",
-        *table_lines([["User", *cells, ""], *rows[:_MOST_USERS]]),
-    ]
-    if users > _MOST_USERS:
-        lines.append(f"  and {users - _MOST_USERS} more users")
-    return lines + [f"  Arrival counts from {reference}."] * ("Arrival" in cells)
+    table = user_lines(np.broadcast_to(mean("present"), users), figures, steps, step)
+    remark = [f"  Arrival counts from {reference}."] * ("Arrival" in table[0])
+    return ["Each user, over all frames:", *table, *remark]
 
 
 def _arrivals(job: Job, summary: Summary) -> tuple[Array, str]:

@@ -4,9 +4,9 @@ import click
 
 from gpsbl.analysis.job import Job
 from gpsbl.analysis.run import Analysis
-from gpsbl.analysis.wording import PROBABLY_WRONG, counted
 from gpsbl.receiver import Calibration
 from gpsbl.streaming.gains import LEFT_OPEN
+from gpsbl.wording import PROBABLY_WRONG, counted
 
 # What docs/calibration.md measured the gains after.
 _ENOUGH_FRAMES = 100

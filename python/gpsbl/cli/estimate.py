@@ -10,7 +10,6 @@ import click
 from gpsbl import METHODS, OfdmGrid
 from gpsbl import checks as check
 from gpsbl.analysis.job import SEARCH_FLAGS, Job, framing, given_pilots, samples_of, sent_pilots
-from gpsbl.analysis.wording import counted
 from gpsbl.cli._array_option import ARRAY_HELP, parse_array
 from gpsbl.cli._recording import recording_options, search_options
 from gpsbl.estimators.estimator import SHARED_OPTIONS
@@ -21,6 +20,7 @@ from gpsbl.files.text import printable
 from gpsbl.io import Recording, open_recording
 from gpsbl.io.estimates import EXPORT_SUFFIXES
 from gpsbl.receiver.ofdm.grid_notation import GRID_NOTATION
+from gpsbl.wording import counted
 
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 

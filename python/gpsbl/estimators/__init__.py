@@ -8,11 +8,13 @@ from gpsbl.estimators.core.units import InvalidFrameError
 from gpsbl.estimators.core.user import User
 from gpsbl.estimators.estimator import Estimator, estimate
 from gpsbl.estimators.methods import METHODS
+from gpsbl.estimators.stack import Estimates
 
 __all__ = [
     "METHODS",
     "Distortion",
     "Estimate",
+    "Estimates",
     "Estimator",
     "InvalidFrameError",
     "PropagationPath",

@@ -1,5 +1,6 @@
 """Many frames in one call, on several cores where that pays."""
 
+import math
 import os
 import time
 from collections.abc import Callable
@@ -47,7 +48,7 @@ class Batches:
         estimator: Callable[[Array, Array | None], Estimate],
         y: Array,
         workers: int | None,
-        clipped: Any = None,
+        clipped: Array | None,
     ) -> list[Estimate]:
         count = _cores() if workers is None else check.integer("workers", workers, 1, MAX_WORKERS)
         if self._tracks and workers not in (None, 1):
@@ -76,49 +77,45 @@ class Batches:
         return results
 
 
-def _checked(y: Array, clipped: Any) -> Frames:
+def _checked(y: Array, clipped: Array | None) -> Frames:
     for index, frame in enumerate(y):
         try:
             check_level(frame)
         except InvalidFrameError as error:
             raise InvalidFrameError(f"frame {index}: {error}") from None
-    if clipped is None or not len(y):
-        return Frames(y)
-    expected = f"expected shares from 0 to 1, of shape {y.shape[:2]} or {y.shape[1:2]}"
+    return Frames(y, clipped if len(y) else None)
+
+
+def as_shares(clipped: Any, batch: tuple[int, ...], chains: int) -> Array | None:
+    """Return each frame's clipped shares, as (count, chains)."""
+    if clipped is None:
+        return None
+    expected = f"expected shares from 0 to 1, of shape {(*batch, chains)} or {(chains,)}"
     try:
         shares = np.asarray(clipped, float)
     except (TypeError, ValueError):
         raise ValueError(f"clipped is no array of real numbers; {expected}") from None
-    if shares.shape not in (y.shape[:2], y.shape[1:2]):
+    if shares.shape not in ((*batch, chains), (chains,)):
         raise ValueError(f"clipped has shape {shares.shape}; {expected}")
     if ((shares < 0) | (shares > 1)).any():
         raise ValueError(f"clipped reaches from {shares.min():g} to {shares.max():g}; {expected}")
-    return Frames(y, np.broadcast_to(shares, y.shape[:2]))
+    return np.broadcast_to(shares, (*batch, chains)).reshape(-1, chains)
 
 
-def as_frames(frames: Any, shape: tuple[int, ...]) -> Array:
-    """Return the frames as one complex array."""
-    array = check.complex_array("frames", frames)
-    if array.shape[:1] != (0,) and array.shape[1:] != shape:
-        expected = ", ".join(map(str, shape))
-        raise ValueError(f"frames has shape {array.shape}; expected (frames, {expected})")
-    return np.ascontiguousarray(array)
-
-
-def as_times(time: Any, count: int) -> list[float | None]:
+def as_times(time: Any, batch: tuple[int, ...]) -> list[float | None]:
     """Return each frame's time, or None for each."""
     if time is None:
-        return [None] * count
-    expected = f"expected {count} finite times that rise, one a frame"
+        return [None] * math.prod(batch)
+    expected = f"expected {' × '.join(map(str, batch))} finite times that rise, one a frame"
     try:
         times = np.asarray(time, float)
     except (TypeError, ValueError):
         raise ValueError(f"time is no array of real numbers; {expected}") from None
-    if times.shape != (count,):
+    if times.shape != batch:
         raise ValueError(f"time has shape {times.shape}; {expected}")
-    if not (np.isfinite(times).all() and (np.diff(times) > 0).all()):
+    if not (np.isfinite(times).all() and (np.diff(times.ravel()) > 0).all()):
         raise ValueError(f"time holds NaN or Inf, or runs backwards; {expected}")
-    return times.tolist()
+    return times.ravel().tolist()
 
 
 def _cores() -> int:

@@ -1,14 +1,19 @@
 """`Estimator`: checks the input, brings a frame to unit scale, runs a method and scales back."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from gpsbl import checks as check
-from gpsbl.estimators.batch import Batches, as_frames, as_times
+from gpsbl.checks import Array
+from gpsbl.estimators.batch import Batches, as_shares, as_times
 from gpsbl.estimators.core.prediction.clock import Clock
 from gpsbl.estimators.core.result import Estimate
 from gpsbl.estimators.core.setup import OfdmSetup, Setup
 from gpsbl.estimators.core.units import InvalidFrameError, in_callers_units, observe
+from gpsbl.estimators.frame_axes import FrameAxes
 from gpsbl.estimators.methods import (
     DEFAULT_METHOD,
     METHODS,
@@ -16,8 +21,10 @@ from gpsbl.estimators.methods import (
     method_factory,
     method_options,
 )
+from gpsbl.estimators.stack import Estimates
 from gpsbl.model.amplifiers import Cubic
 from gpsbl.model.ofdm import OfdmGrid
+from gpsbl.model.pilot_operator import PilotOperator
 from gpsbl.model.scenario import Scenario
 
 # Facts about the receiver. Any method accepts them, and takes those that it can use, so that one
@@ -27,7 +34,7 @@ _SETUP_OPTIONS = ("taps", "array", "combiner", "adc_bits")
 
 
 class Estimator:
-    """Estimates H in y = g(H @ pilots) + noise. Set it up once and call it once a frame.
+    """Estimates H in y = g(H @ pilots) + noise. Set it up once and call it on frames.
 
     Without `track`, calls are independent and may come from several threads at once.
 
@@ -46,6 +53,10 @@ class Estimator:
         adc_bits: 1 to 8, if the frames are coarsely quantized.
         track: Carry the amplifier, the noise level and the users' channels from frame to frame,
             which `predict` needs (`gridless` only).
+        axes: The order of y's axes, if it is another: "antennas" and "samples", or on OFDM
+            "antennas", "symbols" and "subcarriers", with "frames" for each axis of a batch that
+            does not come first. MATLAB's is "subcarriers,symbols,antennas". The results keep
+            their own order.
         **options: `solver`, `adc_step`, `channel_cov`, `cubic` and the method's hyperparameters.
 
     Raises:
@@ -64,6 +75,7 @@ class Estimator:
         combiner: Any = None,
         adc_bits: int | None = None,
         track: bool = False,
+        axes: str | Sequence[str] | None = None,
         **options: Any,
     ) -> None:
         self.method = check.choice("method", method, METHODS)
@@ -76,6 +88,9 @@ class Estimator:
         ofdm = isinstance(pilots, OfdmGrid)
         factory, own = method_factory(method, ofdm), _own_options(method, options, ofdm)
         self._setup = (OfdmSetup if ofdm else Setup)(pilots, antennas, **known)
+        self._axes = FrameAxes(pilots, axes, self._setup.outputs)
+        # An array of this shape is one frame as it stands.
+        self._plain_shape = self._setup.frame_shape if axes is None else None
         self._method, self._noise_var = factory(self._setup, **own), noise_var
         self._channels, self._clock = getattr(self._method, "channels", None), Clock()
 
@@ -108,7 +123,7 @@ class Estimator:
 
     @property
     def frame_shape(self) -> tuple[int, ...]:
-        """The shape of y."""
+        """The shape of one frame, in the usual order of axes."""
         return self._setup.frame_shape
 
     @property
@@ -116,8 +131,10 @@ class Estimator:
         """The shape of an estimate's channel."""
         return self._setup.channel_shape
 
-    def __call__(self, y: Any, time: float | None = None, *, clipped: Any = None) -> Estimate:
-        """Estimate one frame.
+    def __call__(self, y: Any, time: Any = None, *, clipped: Any = None) -> Any:
+        """Return one frame's `Estimate`, or the `Estimates` of a y that has more axes before those.
+
+        A batch is estimated as by `batch`, and `time` and `clipped` then have its axes too.
 
         `time` is the frame's, in any one unit, and matters only with `track`. By default the
         frames count 0, 1, 2, …, and an invalid one counts too.
@@ -129,6 +146,15 @@ class Estimator:
             InvalidFrameError: y holds NaN, Inf or only zeros.
             ValueError: y has the wrong shape, or `time` is not after the last frame's.
         """
+        if type(y) is not np.ndarray or y.shape != self._plain_shape:
+            frames, shape = self._axes(y)
+            if shape:
+                results = self._batch(frames, shape, None, clipped, time)
+                return Estimates(np.array(results, dtype=object).reshape(shape))
+            y = frames[0]
+        return self._one(y, time, clipped)
+
+    def _one(self, y: Array, time: float | None, clipped: Any) -> Estimate:
         if self._channels is None:
             if time is not None:
                 check.number("time", time)
@@ -165,6 +191,8 @@ class Estimator:
     ) -> list[Estimate]:
         """Estimate frames of shape (count, *frame_shape), with the results of one call each.
 
+        `Estimates` stacks the list into arrays.
+
         `workers` is the number of processes. None takes all cores for more than a few seconds of
         work. They stay for later calls. Tracking takes the frames in order, in this process.
         `clipped` is as for one frame: (count, M), or (M,) for all of them. `time` is (count,).
@@ -172,11 +200,25 @@ class Estimator:
         Raises:
             InvalidFrameError: A frame holds NaN, Inf or only zeros; none has been estimated.
         """
-        y = as_frames(frames, self.frame_shape)
-        times = iter(as_times(time, len(y)))
-        return self._batches(
-            lambda one, shares: self(one, next(times), clipped=shares), y, workers, clipped
-        )
+        if isinstance(frames, list | tuple) and not frames:
+            return []
+        y, shape = self._axes(frames, "frames")
+        if not shape:
+            expected = ", ".join(map(str, self.frame_shape))
+            raise ValueError(f"frames has shape {np.shape(frames)}; expected (frames, {expected})")
+        return self._batch(y, shape, workers, clipped, time)
+
+    def _batch(
+        self, y: Array, shape: tuple[int, ...], workers: int | None, clipped: Any, time: Any
+    ) -> list[Estimate]:
+        if self._channels is not None and sum(size > 1 for size in shape) > 1:
+            raise ValueError(
+                f"the batch has shape {shape}, but tracking follows one run of frames; expected "
+                "one axis of frames, and an Estimator for each run"
+            )
+        times = iter(as_times(time, shape))
+        shares = as_shares(clipped, shape, self._setup.outputs)
+        return self._batches(lambda one, own: self._one(one, next(times), own), y, workers, shares)
 
 
 def _own_options(method: str, options: dict[str, Any], ofdm: bool) -> dict[str, Any]:
@@ -194,7 +236,7 @@ def _own_options(method: str, options: dict[str, Any], ofdm: bool) -> dict[str, 
             raise ValueError(f"{name} is an option of 'lmmse' on an OFDM grid, not on these pilots")
         if any(name in method_options(other) for other in METHODS):
             raise ValueError(f"{name} is not an option on an OFDM grid")
-        known = dict.fromkeys((*own, *SHARED_OPTIONS, *_SETUP_OPTIONS))
+        known = dict.fromkeys((*own, *SHARED_OPTIONS, *_SETUP_OPTIONS, "axes"))
         raise ValueError(f"option {name!r} is unknown; {check.nearest(name, known)}")
     return {name: value for name, value in options.items() if name in own}
 
@@ -205,23 +247,21 @@ def estimate(
     method: str = DEFAULT_METHOD,
     noise_var: float | None = None,
     **options: Any,
-) -> Estimate:
-    """Estimate H and g from one frame y = g(H @ pilots) + noise, of shape (M, N).
+) -> Any:
+    """Estimate H and g from a frame y = g(H @ pilots) + noise, of shape (M, N).
 
-    With an `OfdmGrid` for the pilots, y is (M, F) or (M, S, F).
-    The arguments are those of `Estimator` and of its call. That is faster for more than one frame.
+    With an `OfdmGrid` for the pilots, y is (M, F) or (M, S, F). One frame gives an `Estimate`. More
+    axes before those make a batch, which gives `Estimates`. `axes` names another order.
+    The arguments are those of `Estimator` and of its call. That is faster for more than one call.
     """
     if options.get("track"):
-        raise ValueError("track is True, but estimate() sees one frame; use an Estimator")
-    y, clipped = check.complex_array("y", y), options.pop("clipped", None)
-    if isinstance(pilots, OfdmGrid):
-        if y.shape[1:] != pilots.pilots.shape[1:] and y.shape[1:] != (1, len(pilots.subcarriers)):
-            expected = ", ".join(map(str, pilots.pilots.shape[1:]))
-            raise ValueError(f"y has shape {y.shape}; expected (antennas, {expected})")
-    elif y.ndim != 2 or y.size == 0:
-        raise ValueError(f"y has shape {y.shape}; expected (antennas, pilot length)")
-    antennas = len(y)
+        raise ValueError("track is True, but estimate() keeps nothing; use an Estimator")
+    axes, clipped = options.pop("axes", None), options.pop("clipped", None)
+    if not isinstance(pilots, OfdmGrid):
+        PilotOperator(pilots)  # Pilots that are transposed must not be blamed on y.
+    frames, shape = FrameAxes(pilots, axes)(y)
+    antennas = frames.shape[1]
     if options.get("combiner") is not None:
         antennas = len(check.matrix("combiner", options["combiner"], "(antennas, RF chains)"))
     estimator = Estimator(pilots, options.pop("antennas", antennas), method, noise_var, **options)
-    return estimator(y) if clipped is None else estimator(y, clipped=clipped)
+    return estimator(frames.reshape(*shape, *frames.shape[1:]), clipped=clipped)

@@ -11,6 +11,7 @@ from gpsbl import checks as check
 from gpsbl.checks import Array
 from gpsbl.estimators import Estimator, WidebandEstimate
 from gpsbl.estimators.core.ofdm.data_aided import DataAided, Round
+from gpsbl.estimators.core.result import plot_estimates
 from gpsbl.estimators.core.units import check_level
 from gpsbl.estimators.methods import DEFAULT_METHOD, OFDM_METHODS
 from gpsbl.model.combiner import Combiner
@@ -28,6 +29,7 @@ from gpsbl.receiver.detection.reported import or_zero
 from gpsbl.receiver.detection.weighting import Weighting
 from gpsbl.receiver.ofdm.layout import OfdmLayout
 from gpsbl.receiver.ofdm.link import OfdmLink
+from gpsbl.wording import counted, table_lines
 
 MAX_ROUNDS = 16
 # Rounds help while one in so many takes this share off the variance of some user's symbols.
@@ -42,7 +44,7 @@ _NEGLIGIBLE = 0.01
 _KEPT_SLOTS = 20
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class PuschResult:
     """One slot's blocks. Each field but `rounds` has one entry for each user.
 
@@ -56,13 +58,13 @@ class PuschResult:
         rounds: How many rounds the slot took.
     """
 
-    bits: tuple[Array, ...] = field(repr=False)
+    bits: tuple[Array, ...]
     crc_ok: Array
     sinr_db: Array
-    symbols: tuple[Array, ...] = field(repr=False)
-    llrs: tuple[Array, ...] = field(repr=False)
+    symbols: tuple[Array, ...]
+    llrs: tuple[Array, ...]
     rounds: int
-    _estimate: Callable[[], WidebandEstimate] = field(repr=False, compare=False)
+    _estimate: Callable[[], WidebandEstimate] = field(compare=False)
 
     @cached_property
     def estimate(self) -> WidebandEstimate:
@@ -71,6 +73,28 @@ class PuschResult:
         With `gridless` and more than one round allowed, the blocks that passed are its pilots.
         """
         return self._estimate()
+
+    def plot(self, *, sample_rate: float | None = None) -> Any:
+        """Draw each user's constellation above the picture of `estimate`, as its `plot` does."""
+        constellations = {
+            f"User {user}: CRC {'ok' if self.crc_ok[user] else 'failed'}, "
+            f"SINR {self.sinr_db[user]:.1f} dB": symbols
+            for user, symbols in enumerate(self.symbols)
+        }
+        return plot_estimates([self.estimate], None, sample_rate, constellations)
+
+    def __repr__(self) -> str:
+        rows = [
+            [str(user), f"{len(bits):,}", f"{sinr:z.1f} dB", "ok" if ok else "failed"]
+            for user, (bits, sinr, ok) in enumerate(
+                zip(self.bits, self.sinr_db, self.crc_ok, strict=True)
+            )
+        ]
+        title = (
+            f"PUSCH slot: {np.count_nonzero(self.crc_ok)} of {counted(len(rows), 'block')} passed, "
+            f"in {counted(self.rounds, 'round')}"
+        )
+        return "\n".join([title, *table_lines([["User", "Bits", "SINR", "CRC"], *rows])])
 
 
 class PuschReceiver:

@@ -1,5 +1,5 @@
-"""Every Matplotlib picture: of a `recording`, of a `comparison` of methods, and of their `nmse`.
+"""Every Matplotlib picture: of a `result`, a `recording`, a `comparison` of methods, their `nmse`.
 
-The first two are laid out from the panels in `channel`, `amplifier`, `paths` and `impairments`,
-each of which draws on the axes that it is given. These modules may change.
+The first two are laid out by `panels`, from those in `channel`, `amplifier`, `paths` and
+`impairments`, each of which draws on the axes that it is given. These modules may change.
 """

@@ -1,37 +1,38 @@
 """Panels that show a channel: over angle, over frequency, and over angle and delay."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 from matplotlib.ticker import MaxNLocator
 
 from gpsbl import OfdmGrid
 from gpsbl.checks import Array
 from gpsbl.estimators import WidebandEstimate
-from gpsbl.estimators.core.ofdm_result import AngleDelay
-from gpsbl.model.arrays import Geometry, angular_spectrum
-from gpsbl.plots.style import LEGEND, MAX_USERS
-from gpsbl.streaming.spectrum import MAP_RANGE_DB, Spectrum, in_db
+from gpsbl.plots.style import LEGEND, MAX_USERS, POWER_LABEL
+from gpsbl.streaming.directions import DelayResponses, Directions
+from gpsbl.streaming.spectrum import MAP_RANGE_DB, in_db
+
+
+def mark_directions(axes: Axes, name: str, directions: Directions) -> None:
+    """Give the "x" or the "y" axis its label, ticks and ends."""
+    axes.set(**{f"{name}label": directions.label})
+    if directions.in_degrees:
+        ends = directions.axis[0], directions.axis[-1]
+        axes.set(**{f"{name}ticks": np.linspace(*ends, 7), f"{name}lim": ends})
+    else:
+        getattr(axes, f"{name}axis").set_major_locator(MaxNLocator(integer=True))
 
 
 def draw_angular_spectra(axes: Axes, channel: Array, array: Any) -> None:
     """Draw each user's power over angle or beam, for (M, K, taps or subcarriers)."""
-    antennas = len(channel)
-    geometry = Geometry(array, antennas)
-    if geometry.shape and 1 in geometry.shape:
-        points = max(512, 4 * antennas)
-        cosines = np.linspace(-1, 1, points, endpoint=False)
-        _draw_users(axes, cosines, angular_spectrum(channel, points).sum(axis=2))
-        axes.set(title="Angular spectrum", xlabel="cos(angle), at λ/2 spacing")
-    elif geometry.array and not geometry.shape:
-        spectrum = Spectrum(geometry.array, antennas, max(720, 4 * antennas))
-        _draw_users(axes, spectrum.axis, spectrum(channel).sum(axis=2))
-        axes.set(title="Angular spectrum on the horizon", xlabel=spectrum.label)
-    else:
-        beams = geometry.inverse(channel.reshape(antennas, -1)).reshape(channel.shape)
-        _draw_users(axes, np.arange(antennas), np.sum(np.abs(beams) ** 2, axis=2))
-        axes.set(title="Power in each beam", xlabel="Beam")
+    directions = Directions(array, len(channel))
+    shown = channel[:, :MAX_USERS].swapaxes(0, 1)
+    _draw_users(axes, directions.axis, np.transpose([directions(own).sum(axis=1) for own in shown]))
+    axes.set_title("Angular spectrum" if directions.in_degrees else "Power in each beam")
+    mark_directions(axes, "x", directions)
 
 
 def draw_taps(axes: Axes, channel: Array) -> None:
@@ -41,12 +42,19 @@ def draw_taps(axes: Axes, channel: Array) -> None:
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
+def draw_gains_of_users(axes: Axes, gains: Array) -> None:
+    """Draw the (K,) of a lone antenna and one tap, which have no angles or delays to show."""
+    axes.plot(in_db(np.abs(gains) ** 2), "o")
+    axes.set(title="Channel gain", xlabel="User", ylabel="Gain (dB)", xlim=(-0.6, len(gains) - 0.4))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
 def _draw_users(axes: Axes, x: Array, power: Array) -> None:
     """Draw (points, users) relative to its peak."""
     relative = in_db(power[:, :MAX_USERS] / (power.max() or 1))
     for user, line in enumerate(relative.T):
         axes.plot(x, line, linewidth=1, marker="." if len(x) <= 32 else "", label=f"user {user}")
-    axes.set(ylabel="Relative power (dB)", ylim=(-45, 12))
+    axes.set(ylabel=POWER_LABEL, ylim=(-45, 12))
     axes.legend(ncols=5, **LEGEND)
 
 
@@ -85,25 +93,35 @@ def delay_axis(rate: float | None) -> tuple[float, str]:
 
 
 def draw_angle_delay(
-    axes: Axes, seen: AngleDelay, user: int, rate: float | None, peak: float | None = None
+    axes: Axes, power: Array, delays: Array, directions: Directions, rate: float | None
+) -> QuadMesh:
+    """Draw relative power over (directions, delays), and return what a colour bar needs."""
+    scale, label = delay_axis(rate)
+    style: dict[str, Any] = {"vmin": -MAP_RANGE_DB, "vmax": 0, "rasterized": True}
+    mesh = axes.pcolormesh(scale * delays, directions.axis, in_db(power), **style)
+    axes.set_xlabel(label)
+    mark_directions(axes, "y", directions)
+    return mesh
+
+
+def draw_user_map(
+    axes: Axes, seen: DelayResponses, place: int, user: int, array: Any, rate: float | None
 ) -> None:
-    """Draw a user's map, in dB below `peak` or its own. One antenna gives a delay profile."""
-    power, (scale, label) = seen.power[user], delay_axis(rate)
-    level, delays = in_db(power / (peak or power.max() or 1)), scale * seen.delays
-    axes.set(title=f"Angle and delay of user {user} (dB)", xlabel=label)
-    if np.allclose(power, power[0], atol=1e-9 * power.max()):
-        axes.plot(delays, level[0], linewidth=1, label=f"user {user}")
-        axes.set(ylabel="Relative power (dB)", ylim=(-MAP_RANGE_DB - 10, 3))
-        return
-    beams = np.arange(len(power)) if seen.angles is None else seen.angles
-    mesh = axes.pcolormesh(delays, beams, level, vmin=-MAP_RANGE_DB, vmax=0, rasterized=True)
-    axes.set_ylabel("Beam" if seen.angles is None else "cos(angle), at λ/2 spacing")
-    axes.figure.colorbar(mesh, cax=axes.inset_axes((1.01, 0, 0.025, 1)))
+    """Draw the angle-delay map of the user at a `place` in `seen`, in dB below its peak."""
+    directions = Directions(array, seen.taps.shape[1])
+    power = directions(seen.taps[place])
+    mesh = draw_angle_delay(axes, power / (power.max() or 1), seen.delays, directions, rate)
+    axes.figure.colorbar(mesh, cax=axes.inset_axes((1.015, 0, 0.03, 1)), label=POWER_LABEL)
+    axes.set_title(f"{'Angle' if directions.in_degrees else 'Beam'} and delay of user {user}")
 
 
-def draw_delay_profiles(axes: Axes, seen: AngleDelay, rate: float | None) -> None:
-    """Draw the users' power delay profiles at a lone antenna, which has no angles to show."""
-    for user in range(min(len(seen.power), MAX_USERS)):
-        draw_angle_delay(axes, seen, user, rate, seen.power.max())
-    axes.set_title("Power delay profile")
-    axes.legend(loc="upper right", fontsize="x-small")
+def draw_delay_profiles(
+    axes: Axes, seen: DelayResponses, users: Sequence[int], rate: float | None
+) -> None:
+    """Draw the users' power delay profiles, as the mean over the antennas."""
+    power, (scale, label) = np.mean(np.abs(seen.taps) ** 2, axis=1), delay_axis(rate)
+    for user, level in zip(users, in_db(power / (power.max() or 1)), strict=True):
+        axes.plot(scale * seen.delays, level, f"C{user % MAX_USERS}", lw=1, label=f"user {user}")
+    axes.set(title="Power delay profile", xlabel=label)
+    axes.set(ylabel=POWER_LABEL, ylim=(-MAP_RANGE_DB - 5, 12))
+    axes.legend(ncols=5, **LEGEND)

@@ -7,12 +7,14 @@ from matplotlib.figure import Figure, SubFigure
 
 from gpsbl import Scenario
 from gpsbl.checks import Array
+from gpsbl.estimators.core.ofdm_result import WidebandEstimate, impulse_responses
 from gpsbl.model import Amplifier
 from gpsbl.plots.amplifier import draw_am_pm
-from gpsbl.plots.channel import draw_angle_delay, draw_over_frequency
-from gpsbl.plots.style import TRUTH, method_style
+from gpsbl.plots.channel import delay_axis, draw_angle_delay, draw_over_frequency, mark_directions
+from gpsbl.plots.style import POWER_LABEL, TRUTH, method_style
 from gpsbl.streaming.curve import AMPLITUDES, amplifier_input
-from gpsbl.streaming.spectrum import Spectrum, in_db
+from gpsbl.streaming.directions import DelayResponses, Directions
+from gpsbl.streaming.spectrum import in_db
 from gpsbl.streaming.subcarriers import ChannelView
 
 
@@ -71,17 +73,21 @@ def _draw_spectra(
     column: Array, scenario: Scenario, channels: list[Array], styles: list[dict[str, Any]]
 ) -> None:
     first, error = column
-    spectrum = Spectrum(scenario.array, scenario.antennas, max(512, 4 * scenario.antennas))
-    levels = [spectrum.mean_db(channel[:, :1]) for channel in channels]
+    directions = Directions(scenario.array, scenario.antennas, taper=True)
+
+    def mean_db(channel: Array) -> Array:
+        return in_db(directions(channel.reshape(len(channel), -1)).mean(axis=1))
+
+    levels = [mean_db(channel[:, :1]) for channel in channels]
     for channel, level, style in zip(channels, levels, styles, strict=True):
-        first.plot(spectrum.axis, level, **style)
+        first.plot(directions.axis, level, **style)
         if style is not TRUTH:
-            error.plot(spectrum.axis, spectrum.mean_db(channel - channels[0]), **style)
-    title = f"Angular spectrum of the first user{' (Hann taper)' * spectrum.tapered}"
+            error.plot(directions.axis, mean_db(channel - channels[0]), **style)
+    title = f"Angular spectrum of the first user{' (Hann taper)' * directions.tapered}"
     top = levels[0].max()
-    first.set(title=title, ylabel="Power (dB)", xlim=spectrum.span, ylim=(top - 60, top + 5))
+    first.set(title=title, ylabel="Power (dB)", ylim=(top - 60, top + 5))
     error.set(title="Spectrum of the error, mean over users", ylabel="Power (dB)")
-    error.set_xlabel(spectrum.label)
+    mark_directions(error, "x", directions)
 
 
 def _draw_ofdm(
@@ -94,16 +100,35 @@ def _draw_ofdm(
     (first, error), grid = column, scenario.grid
     assert grid is not None
     rate, view = scenario.subcarrier_spacing * grid.fft_size, ChannelView(grid, scenario.array)
-    maps = [view(channel[:, :1]).angle_delay for channel in channels]
-    row = lower.subplots(1, len(maps), sharex=True, sharey=True)
-    for channel, style, seen, axes in zip(channels, styles, maps, row, strict=True):
+    for channel, style in zip(channels, styles, strict=True):
         draw_over_frequency(first, in_db(np.abs(channel[0, 0]) ** 2), grid, rate, **style)
         if style is not TRUTH:
             power = np.mean(np.abs(channel - channels[0]) ** 2, axis=(0, 1))
             draw_over_frequency(error, in_db(power), grid, rate, **style)
-        draw_angle_delay(axes, seen, 0, rate, maps[0].power.max())
-        axes.set_title(style["label"])
-        axes.label_outer()
     first.set(title="First user at the first antenna", xlabel="", ylabel="Gain (dB)")
     error.set(title="Error, mean over antennas and users", ylabel="Power (dB)")
-    lower.suptitle("The first user's power over angle and delay (dB)")
+    _draw_maps(lower, [view(channel[:, :1]) for channel in channels], styles, rate)
+
+
+def _draw_maps(
+    lower: SubFigure, views: list[WidebandEstimate], styles: list[dict[str, Any]], rate: float
+) -> None:
+    """Draw the first user of each channel, on the delays and the scale of the true one."""
+    true = DelayResponses.of(views[0], [0])
+    directions = Directions(views[0].array, true.taps.shape[1])
+    peak = directions(true.taps[0]).max()
+    scale, label = delay_axis(rate)
+    row = lower.subplots(1, len(views), sharex=True, sharey=True)
+    for view, style, axes in zip(views, styles, row, strict=True):
+        taps, delays = impulse_responses(view, 0)
+        power = directions(taps) / peak
+        if len(taps) > 1:
+            mesh = draw_angle_delay(axes, power, delays, directions, rate)
+        else:
+            axes.plot(scale * delays, in_db(power[0]), linewidth=1)
+            axes.set(xlabel=label, ylabel=POWER_LABEL, ylim=(-50, 3))
+        axes.set(title=style["label"], xlim=scale * true.delays[[0, -1]])
+        axes.label_outer()
+    if len(taps) > 1:
+        lower.colorbar(mesh, ax=row, label=POWER_LABEL, pad=0.01)
+    lower.suptitle(f"The first user's power over {'angle and ' * (len(taps) > 1)}delay")

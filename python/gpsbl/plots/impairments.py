@@ -47,7 +47,7 @@ def draw_chains(axes: Axes, impairments: Impairments, noun: str) -> None:
     for name, color in _BANDS.items():
         if len(found := impairments.health[name].found):
             axes.bar(found, height, 0.8, low, color=color, ec=color, alpha=0.3, label=name)
-    axes.set(title="Receive chains, all frames", xlabel=noun, ylabel="Relative to the signal (dB)")
+    axes.set(title="Receive chains", xlabel=noun, ylabel="Relative to the signal (dB)")
     _count_along(axes, count)
     axes.set_ylim(low, low + height)
     if axes.lines or axes.containers:
@@ -55,6 +55,12 @@ def draw_chains(axes: Axes, impairments: Impairments, noun: str) -> None:
     if unexamined := impairments.unexamined:
         text = textwrap.fill(f"Not examined: {', '.join(unexamined)}", 80)
         axes.text(0.02, 0.02, text, transform=axes.transAxes, fontsize="x-small", color="0.35")
+
+
+def shows_transmitters(impairments: Impairments) -> bool:
+    """Tell whether any user has a fault, or an EVM that stands out of the noise."""
+    evm = impairments.tallies["transmit_distortion"].mean
+    return bool((impairments.transmitters["ok"].share < 0.5).any() or (evm > 0).any())
 
 
 def draw_transmitters(axes: Axes, impairments: Impairments) -> None:
@@ -73,7 +79,7 @@ def draw_transmitters(axes: Axes, impairments: Impairments) -> None:
         state = states[user]
         text = state if state == "absent" else f"{state}; EVM not examined"
         axes.text(user, 0.03 * top, text, ha="center", rotation=90, color="0.35")
-    axes.set(title="Transmitters, all frames", xlabel="User", ylabel="EVM of the pilots (%)")
+    axes.set(title="Transmitters", xlabel="User", ylabel="EVM of the pilots (%)")
     _count_along(axes, len(states))
     axes.set_ylim(0, 1.3 * top)
     if axes.containers:

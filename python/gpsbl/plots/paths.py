@@ -31,12 +31,18 @@ def draw_paths(axes: Axes, paths: UserPaths) -> None:
     seen = ", ".join(dict.fromkeys(word for path in every for word in path.ambiguity))
     relative = " (relative)" if any(path.relative for path in every) else ""
     low, high = axes.get_ylim()
+    # A line or a panel has every path again behind it, which would only halve the picture.
+    ahead = all(path.ambiguity and abs(_angles([path], angle)[0][0]) <= 90 for path in every)
+    end = 90 if ahead else 180
+    hollow = any(abs(alias[angle]) <= end for path in every for alias in path.aliases)
     axes.set(
         title=f"Paths{relative}",
-        xlabel=f"{_ANGLES[angle]} ± standard error" + (f"; ○ aliases ({seen})" if seen else ""),
+        xlabel=f"{_ANGLES[angle]} ± standard error"
+        + f"; ambiguity: {seen}" * bool(seen)
+        + " (○)" * hollow,
         ylabel="Power (dB)",
-        xlim=(-180, 180),
-        xticks=range(-180, 181, 45),
+        xlim=(-end, end),
+        xticks=np.linspace(-end, end, 7),
         ylim=(low - 2, high + 3 + 0.25 * (high - low)),
     )
     axes.legend(ncols=5, **LEGEND)
@@ -70,11 +76,11 @@ def _angles(paths: Sequence[PropagationPath], angle: int) -> tuple[list[float], 
     )
 
 
-def draw_bearings(axes: Axes, bearings: Sequence[tuple[int, Array]]) -> None:
+def draw_bearings(axes: Axes, bearings: Sequence[tuple[int, Array]], label: str) -> None:
     """Draw each user's strongest path over the recording."""
     starts, azimuths = zip(*bearings, strict=True)
     for user, own in enumerate(np.transpose(azimuths)[:MAX_USERS]):
         axes.plot(starts, own, ".", markersize=3, label=f"user {user}")
-    axes.set(title="Strongest path of each frame", xlabel="Sample", ylabel="Azimuth (degrees)")
+    axes.set(title="Strongest path of each frame", xlabel=label, ylabel="Azimuth (degrees)")
     axes.set(ylim=(-185, 250), yticks=range(-180, 181, 90))
     axes.legend(ncols=5, **LEGEND)

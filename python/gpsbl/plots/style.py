@@ -4,6 +4,7 @@ from typing import Any
 
 TRUTH: dict[str, Any] = {"color": "0.8", "linewidth": 5, "label": "true"}
 LEGEND: dict[str, Any] = {"loc": "upper center", "fontsize": "x-small", "columnspacing": 1}
+POWER_LABEL = "Relative power (dB)"
 # Matplotlib has so many colours for lines.
 MAX_USERS = 10
 

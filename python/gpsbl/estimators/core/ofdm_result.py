@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -41,7 +41,7 @@ class AngleDelay(NamedTuple):
     delays: Array
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class WidebandEstimate(Estimate):
     """One OFDM frame's estimate. `channel` is (M, K, F), and `noise_var` that of a value of y.
 
@@ -58,11 +58,13 @@ class WidebandEstimate(Estimate):
         array: The array, as it was given.
     """
 
-    grid: OfdmGrid = field(repr=False)
-    symbol_phase: Array = field(repr=False)
-    delay_range: Array = field(repr=False)
-    array: Any = field(default="ula", repr=False)
-    _time_axis: TimeAxis | None = field(default=None, repr=False, compare=False)
+    _last_axis: ClassVar[str] = "subcarrier"
+
+    grid: OfdmGrid
+    symbol_phase: Array
+    delay_range: Array
+    array: Any = "ula"
+    _time_axis: TimeAxis | None = field(default=None, compare=False)
 
     def channel_at(self, starts: Any) -> Array:
         """Return the (M, K, len(starts), F) of FFT windows that begin at those samples.
@@ -128,8 +130,7 @@ class WidebandEstimate(Estimate):
         line = geometry.shape is not None and 1 in geometry.shape
         beams, power = _STEPS_IN_A_CELL * antennas, []
         for user in range(users):
-            rows, bins = _bridged(self.channel[:, user], self._bins)
-            taps = self._taps(rows, bins, delays) * self._within(user)
+            taps, _ = impulse_responses(self, user)
             if line:
                 seen = np.fft.fftshift(np.fft.fft(taps, beams, axis=0), axes=0) / antennas
             else:
@@ -180,6 +181,12 @@ class WidebandEstimate(Estimate):
             lone = self._taps(self.grid.delay_response([mean])[:, own], bins, delays)
             moments.append((mean, max(variance - _moments(lone, delays)[1], 0) ** 0.5))
         return np.array(moments).T
+
+
+def impulse_responses(estimate: WidebandEstimate, user: int) -> tuple[Array, Array]:
+    """Return a user's (M, delays) under a Hann window, and the delays of `angle_delay`."""
+    rows, bins = _bridged(estimate.channel[:, user], estimate._bins)
+    return estimate._taps(rows, bins, estimate._delays) * estimate._within(user), estimate._delays
 
 
 def _windowed(rows: Array, bins: Array, points: int) -> Array:

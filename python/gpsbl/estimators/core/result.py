@@ -1,9 +1,9 @@
 """What an estimator returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -11,7 +11,9 @@ from gpsbl import checks as check
 from gpsbl.checks import Array
 from gpsbl.estimators.core.paths import UserPaths
 from gpsbl.estimators.core.report import Report
+from gpsbl.estimators.core.summary import residual_in_words, summary
 from gpsbl.estimators.core.user import Sounding, User, tap_delays
+from gpsbl.wording import counted
 
 Curve = Callable[[Array], Array]
 # Without a report, a user is present if its power exceeds its error by so many standard deviations.
@@ -52,9 +54,9 @@ class Distortion:
         return values if curve is None else self._scale * curve(values / self._scale)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Estimate:
-    """One frame's estimate, in the caller's units.
+    """One frame's estimate, in the caller's units. It prints as a short summary.
 
     Attributes:
         channel: Shape (M, K), or (M, K, taps) with several taps.
@@ -70,19 +72,23 @@ class Estimate:
         notes: Warnings of the method's own.
     """
 
+    _last_axis: ClassVar[str] = "tap"
+
     channel: Array
     noise_var: float
     error_var: Array
-    distortion: Distortion = field(default_factory=Distortion, repr=False)
+    distortion: Distortion = field(default_factory=Distortion)
     iterations: int = 0
     converged: bool = True
     residual_db: float = 0.0
     fitted: bool = True
     sparse: bool = True
-    report: Report | None = field(default=None, repr=False)
+    report: Report | None = None
     notes: tuple[str, ...] = ()
-    _find_paths: Callable[[], UserPaths] | None = field(default=None, repr=False, compare=False)
-    _sounding: Sounding | None = field(default=None, repr=False, compare=False)
+    _find_paths: Callable[[], UserPaths] | None = field(default=None, compare=False)
+    _sounding: Sounding | None = field(default=None, compare=False)
+    # Of a prediction: how long after the last frame it holds.
+    _ahead: float | None = field(default=None, compare=False)
 
     def channel_at(self, starts: Any) -> Array:
         """Return the channel at some samples, counted from the first pilot: (M, K, len(starts)).
@@ -161,3 +167,54 @@ class Estimate:
         )
         faults = self.report.warnings if self.report else ()
         return (*(text for fine, text in verdicts if not fine), *faults, *self.notes)
+
+    def plot(self, y: Any = None, *, sample_rate: float | None = None) -> Any:
+        """Draw the picture of `gpsbl estimate`, and return it as a Matplotlib figure.
+
+        A notebook shows it at once. In a script, call its `savefig`, or `pyplot.show`.
+
+        Args:
+            y: The frame, in the usual order of axes, to draw its samples around the amplifier's
+                curve.
+            sample_rate: In hertz, for delays in µs and frequencies in MHz.
+        """
+        return plot_estimates([self], y, sample_rate)
+
+    def __repr__(self) -> str:
+        figures = [f"noise variance {self.noise_var:.3g}"]
+        if self._ahead is None:
+            title, users = "Estimate", [self.users]
+            figures.insert(0, residual_in_words(self.residual_db))
+        else:
+            title, users = f"Prediction {self._ahead:g} ahead", []
+        if self.report and abs(self.report.compression_db) > 0:
+            figures.append(f"compression {self.report.compression_db:.2f} dB")
+        if self.iterations:
+            settled = "" if self.converged else " without converging"
+            figures.append(counted(self.iterations, "iteration") + settled)
+        return summary(f"{title}: {self._extent}", users, self._nmse, figures, self.warnings)
+
+    @property
+    def _extent(self) -> str:
+        return " × ".join(map(counted, self.channel.shape, ("antenna", "user", self._last_axis)))
+
+    @property
+    def _nmse(self) -> Array:
+        """(K,), as `error_var` predicts it."""
+        powers = np.abs(self.channel.reshape(*self.channel.shape[:2], -1)) ** 2
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.error_var / powers.mean(axis=(0, 2))
+
+
+def plot_estimates(
+    estimates: Sequence[Estimate],
+    y: Any,
+    sample_rate: float | None,
+    constellations: Mapping[str, Array] | None = None,
+) -> Any:
+    """Hand results to `gpsbl.plots`, which lies above the estimators and is loaded only now."""
+    from gpsbl.plots.result import result_figure
+
+    rate = None if sample_rate is None else check.positive("sample_rate", sample_rate)
+    last = estimates[-1]
+    return result_figure(estimates, last._sounding, y, rate, last._ahead, constellations or {})

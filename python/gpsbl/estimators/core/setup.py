@@ -86,7 +86,7 @@ class OfdmSetup(BaseSetup):
                 )
         super().__init__(antennas, array, None, None)
         self.pilots, self.array = GridOperator(grid), array
-        self.sounding = Sounding.of(grid.pilots_by_symbol)
+        self.sounding = Sounding.of(grid, array)
 
 
 class Setup(BaseSetup):
@@ -107,7 +107,7 @@ class Setup(BaseSetup):
         super().__init__(antennas, array, combiner, adc_bits)
         self.frame_shape = self.outputs, self.pilots.length
         users, taps = self.pilots.users, self.pilots.taps
-        self.sounding = Sounding.of(self.pilots.matrix[::taps] * self.pilots.scale)
+        self.sounding = Sounding.of(self.pilots.matrix[::taps] * self.pilots.scale, array)
         self.channel_shape = (self.antennas, users, *([taps] if taps > 1 else []))
 
     @cached_property

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpsbl.checks import Array
+from gpsbl.model.ofdm import OfdmGrid
 
 # A tap counts as a path from this share of the strongest on. A lone path between two taps leaves
 # less in the taps before those.
@@ -37,27 +38,34 @@ class User:
 
 
 class Sounding(NamedTuple):
-    """What an estimate has to know of the pilots and the method to give those figures.
+    """What an estimate has to know of the pilots and the method for its figures and picture.
 
     Attributes:
         power: (K,), that of one of each user's pilots, in the caller's units.
         mean_times: (K,), the sample at which the estimate holds, on one carrier.
         unbiased: Whether the error adds to the channel's power, as that of least squares does. A
             posterior mean lacks it instead.
+        pilots: (K, N) in the caller's units, or the grid.
+        array: As the estimator was given it.
     """
 
     power: Array
     mean_times: Array | None = None
     unbiased: bool = False
+    pilots: Any = None
+    array: Any = "ula"
 
     @classmethod
-    def of(cls, pilots: Array) -> "Sounding":
-        """Return that of (K, ...) pilots."""
-        power = np.abs(pilots.reshape(len(pilots), -1)) ** 2
+    def of(cls, pilots: Array | OfdmGrid, array: Any) -> "Sounding":
+        """Return that of (K, N) pilots or of a grid."""
+        values = pilots.pilots if isinstance(pilots, OfdmGrid) else pilots
+        power = np.abs(values.reshape(len(values), -1)) ** 2
         mean_times = power @ np.arange(power.shape[1]) / power.sum(axis=1)
         return cls(
             power.sum(axis=1) / np.count_nonzero(power, axis=1),
-            mean_times if pilots.ndim == 2 else None,
+            None if isinstance(pilots, OfdmGrid) else mean_times,
+            pilots=pilots,
+            array=array,
         )
 
 

@@ -124,7 +124,7 @@ class ChannelHistory:
         if self._latest is None:
             raise ValueError("there is nothing to predict from; estimate a frame first")
         now, last = self._latest
-        last = replace(last, iterations=0, report=None, _find_paths=None)
+        last = replace(last, iterations=0, report=None, _find_paths=None, _ahead=ahead)
         if isinstance(last, WidebandEstimate):
             last = replace(last, _time_axis=None)
         if not self._stored:
