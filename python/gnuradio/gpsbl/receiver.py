@@ -38,9 +38,10 @@ class receiver(HierBlock):
         max_offset: The largest frequency offset, in cycles a symbol.
         average: The frames over which the offset is averaged.
         report: Print the counts when the flowgraph ends.
-        samples_per_symbol: As for `frame_sync`, and so are the next two.
+        samples_per_symbol: As for `frame_sync`, and so are the next three.
         roll_off: That of the pulses.
         max_lag: Channels up to so many samples apart are put in step.
+        period: The samples from one frame to the next; None learns it, and 0 is none.
         **options: Those of `channel_estimator`, such as `taps`, `array` and `track`. With
             `ahead`, the channel is predicted, and the detector still takes the frame's own.
 
@@ -68,6 +69,7 @@ class receiver(HierBlock):
         samples_per_symbol: int = 1,
         roll_off: float = ROLL_OFF,
         max_lag: int = MAX_LAG,
+        period: float | None = None,
         **options: Any,
     ) -> None:
         both = data_length and options.get("ahead") is not None
@@ -89,6 +91,7 @@ class receiver(HierBlock):
             samples_per_symbol=samples_per_symbol,
             roll_off=roll_off,
             max_lag=max_lag,
+            period=period,
         )
         self.detector = None
         outputs = [vector(*self.estimator.channel_shape), CURVE_ITEM]
