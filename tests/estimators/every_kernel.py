@@ -62,6 +62,7 @@ def search_for_random_pilots():
 
 def ldpc():
     code = Pusch(1, 3).code
+    assert Qam(16).llrs([-1 - 1j], 9.0, [[1, 0, 0, 0]]).min() > 0
     assert TransportDecoder(code)(3 - 6.0 * code.encode(np.ones(code.size, np.uint8))).crc_ok
 
 

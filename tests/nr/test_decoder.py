@@ -74,6 +74,17 @@ def test_blocks_come_back_and_decoding_stops_early(user, snr_db):
     assert decoded.iterations <= 10 * user.code.blocks
 
 
+def test_a_block_that_passes_before_all_checks_hold_gives_its_codeword():
+    user = Pusch(6, 4)
+    bits = np.random.default_rng(0).integers(2, size=user.block_size, dtype=np.uint8)
+    coded = user.code.encode(bits)
+    llrs = 5.0 - 10 * coded
+    llrs[user.code.positions.argmax()] *= -4  # A parity bit that only one check sees.
+    decoded = TransportDecoder(user.code)(llrs)
+    assert decoded.crc_ok
+    np.testing.assert_array_equal(decoded.posterior < 0, coded)
+
+
 def test_one_lost_code_block_fails_the_transport_block():
     user = Pusch(40, 20)
     bits, llrs = noisy(user, 20, np.random.default_rng(0))

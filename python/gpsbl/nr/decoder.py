@@ -20,16 +20,22 @@ class Decoded:
     Attributes:
         bits: The block, or the best guess at it.
         crc_ok: Whether all its CRCs pass.
-        posterior: Each coded bit's LLR, given all LLRs and the code.
-        extrinsic: The same without the bit's own LLR.
+        llrs: Those of the coded bits, as they were given.
+        posterior: Each coded bit's LLR, given all LLRs and the code. If the CRCs pass, their
+            signs are the block's coded bits.
         iterations: Summed over the code blocks.
     """
 
     bits: Array
     crc_ok: bool
+    llrs: Array
     posterior: Array
-    extrinsic: Array
     iterations: int
+
+    @property
+    def extrinsic(self) -> Array:
+        """The `posterior` without each bit's own LLR."""
+        return self.posterior - np.clip(self.llrs, -_LARGEST_LLR, _LARGEST_LLR)
 
 
 class TransportDecoder:
@@ -72,9 +78,7 @@ class TransportDecoder:
         bits = (words[:, : code.message_bits] < 0).view(np.uint8)
         bits = (bits[:, : -CRC24B[0]] if code.blocks > 1 else bits).ravel()
         crc_ok = bool(self._passed.all() and (code.blocks == 1 or crc_passes(bits, code.crc)))
-        posterior = words.ravel()[code.positions]
-        extrinsic = posterior - np.clip(llrs, -_LARGEST_LLR, _LARGEST_LLR)
-        return Decoded(bits[: code.size], crc_ok, posterior, extrinsic, spent)
+        return Decoded(bits[: code.size], crc_ok, llrs, words.take(code.positions), spent)
 
     def _combined(self, llrs: Array) -> Array:
         """Undo the rate matching: return the (blocks, columns·Z) LLRs of the codewords."""
@@ -90,10 +94,16 @@ class TransportDecoder:
         """Check a code block's CRC.
 
         Zeros pass any CRC, and so does one random block in 65536 pass the shortest. So where the
-        decisions are no codeword, they must at least be close to that of their own message.
+        decisions are no codeword, they must at least be close to that of their own message, and
+        are then set to it.
         """
         code, llrs = self._code, self._llrs[block].ravel()
         message = (llrs[: code.message_bits] < 0).view(np.uint8)
         if not crc_passes(message, CRC24B if code.blocks > 1 else code.crc):
             return False
-        return valid or np.mean(llrs * (0.5 - code.ldpc.encode(message[None])[0]) > 0) > 0.99
+        if not valid:
+            signs = 0.5 - code.ldpc.encode(message[None])[0]
+            if np.mean(llrs * signs > 0) <= 0.99:
+                return False
+            llrs[:] = np.copysign(np.abs(llrs) + 1e-6, signs)
+        return True

@@ -16,7 +16,6 @@ from gpsbl.estimators.core.units import check_level
 from gpsbl.estimators.methods import DEFAULT_METHOD, OFDM_METHODS
 from gpsbl.model.combiner import Combiner
 from gpsbl.model.waveform import Waveform
-from gpsbl.nr.decoder import TransportDecoder
 from gpsbl.nr.dmrs import SLOT_SYMBOLS
 from gpsbl.nr.offset_search import phase_step
 from gpsbl.nr.pusch import Pusch
@@ -154,7 +153,8 @@ class PuschReceiver:
         self._places = [slot.data_places(index) for index in range(len(slot.users))]
         # Compile the kernels now, so that the first slot does not wait for that.
         warm_up()
-        TransportDecoder(code := Pusch(1, 0).code)(np.zeros(len(code.positions)))
+        silence = np.zeros((np.count_nonzero((small := Pusch(1, 0)).data_mask), 1))
+        SoftSymbols(small).update(silence + 0j, silence + 1)
 
     def __call__(self, y: Any, *, slot: int | None = None, clipped: Any = None) -> PuschResult:
         """Decode (M, 14, F), after the FFT.

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from gpsbl.checks import Array
+from gpsbl.estimators.kernels.rows import median
 from gpsbl.nr.decoder import TransportDecoder
 from gpsbl.nr.pusch import Pusch
 
@@ -46,10 +47,11 @@ class SoftSymbols:
 
     def __init__(self, user: Pusch) -> None:
         self._user, self._decoder = user, TransportDecoder(user.code)
-        symbols, self._tones = np.nonzero(user.data_mask)
-        self._symbols = symbols
+        self._symbols, tones = np.nonzero(user.data_mask)
+        _, self._tones, self._tone_counts = np.unique(tones, False, True, True)
+        self._symbol_counts = np.bincount(self._symbols)
         self._signs = 1 - 2 * user.scrambling.astype(np.float32)
-        self._shape = len(symbols), user.layers
+        self._shape = len(tones), user.layers
         self.reset()
 
     def reset(self) -> None:
@@ -61,20 +63,21 @@ class SoftSymbols:
     def update(self, equalised: Array, precision: Array) -> None:
         """Decode unbiased symbols, whose noise the equaliser expects to have this precision."""
         user, qam = self._user, self._user.qam
-        distance = np.mean(precision * np.abs(equalised - qam.nearest(equalised)) ** 2)
+        distance = _mean_error(equalised - qam.nearest(equalised), precision)
         if distance * (qam.order - 1) < _VISIBLE * precision.mean():
             precision = precision / max(distance, 1e-9)
         mean, variance = qam.moments(self._extrinsic, equalised, precision)
-        precision = precision / self._misfit(precision * (np.abs(equalised - mean) ** 2 + variance))
-        self.llrs = qam.llrs(equalised, precision, self._extrinsic).ravel() * self._signs
+        precision = precision / self._misfit(precision * (_squared(equalised - mean) + variance))
+        prior = self._extrinsic if self._begun else None
+        self.llrs = qam.llrs(equalised, precision, prior).ravel() * self._signs
         decoded = self._decoder(self.llrs, resume=self._begun)
         self.bits, self.crc_ok, self.equalised = decoded.bits, decoded.crc_ok, equalised
         self._begun = True
         if self.crc_ok:
-            sent = qam.modulate(user.code.encode(self.bits) ^ user.scrambling).reshape(self._shape)
+            sent = qam.modulate((decoded.posterior < 0) ^ user.scrambling).reshape(self._shape)
             self.prior = self.posterior = sent, np.zeros(self._shape)
             self.doubt = 0.0
-            precision = precision / (np.mean(precision * np.abs(equalised - sent) ** 2) + 1e-300)
+            precision = precision / (_mean_error(equalised - sent, precision) + 1e-300)
         else:
             self._extrinsic = (decoded.extrinsic * self._signs).reshape(self._extrinsic.shape)
             mean, variance = qam.moments(self._extrinsic, equalised, precision)
@@ -83,7 +86,7 @@ class SoftSymbols:
             self.prior = (mean - own * equalised) / (1 - own), variance / (1 - own)
         # That of an MMSE estimate with the same mean squared error, which deep fades do not swamp.
         errors = 1 / (1 + precision)
-        self.sinr_db = 10 * math.log10(np.sum(precision * errors) / np.sum(errors) + 1e-300)
+        self.sinr_db = 10 * math.log10(np.vdot(precision, errors) / errors.sum() + 1e-300)
 
     def _misfit(self, errors: Array) -> Array:
         """Return (elements, 1): by what factor the symbols' squared errors exceed their variance.
@@ -91,12 +94,18 @@ class SoftSymbols:
         It holds what the equaliser does not know: the channel's error far from the DMRS, the
         distortion that is left, a spike on one subcarrier.
         """
-        errors = errors.mean(axis=1) + 1e-30
-        counts = np.maximum(np.bincount(self._tones), 1)
+        errors, counts = errors.sum(axis=1) / errors.shape[1] + 1e-30, self._tone_counts
         by_tone = np.bincount(self._tones, errors) / counts
-        ratios = by_tone / np.median(by_tone[self._tones])
-        ratios = np.where(ratios > 1 + _OUTLIER / np.sqrt(counts), ratios, 1)[self._tones]
-        errors /= ratios
-        sums = np.bincount(self._symbols, errors) + _POOLED * errors.mean()
-        by_symbol = sums / (np.bincount(self._symbols) + _POOLED)
-        return (np.maximum(by_symbol, _LEAST_MISFIT)[self._symbols] * ratios)[:, None]
+        ratios = by_tone / median(by_tone)
+        ratios = np.where(ratios > 1 + _OUTLIER / np.sqrt(counts), ratios, 1).take(self._tones)
+        sums = np.bincount(self._symbols, errors / ratios)
+        by_symbol = (sums + _POOLED * sums.sum() / len(errors)) / (self._symbol_counts + _POOLED)
+        return (np.maximum(by_symbol, _LEAST_MISFIT).repeat(self._symbol_counts) * ratios)[:, None]
+
+
+def _squared(values: Array) -> Array:
+    return values.real**2 + values.imag**2
+
+
+def _mean_error(errors: Array, precision: Array) -> float:
+    return float(np.vdot(precision, _squared(errors))) / errors.size

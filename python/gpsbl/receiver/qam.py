@@ -10,8 +10,8 @@ from gpsbl.checks import Array
 
 ORDERS = (4, 16, 64, 256, 1024, 4096)
 LABELLINGS = ("gray", "nr")
-# No log-likelihood is lower than the best one by more, which keeps single precision in range.
-_LLR_RANGE = 60.0
+# A bit's prior counts for no more, which leaves the other bits' LLRs within single precision.
+_LARGEST_PRIOR = 20.0
 
 
 class Qam:
@@ -41,7 +41,7 @@ class Qam:
         self._places = np.arange(self.bits).reshape(2, -1)
         if check.choice("labelling", labelling, LABELLINGS) == "nr":
             level_bits, self._places = 1 - level_bits, np.arange(self.bits).reshape(-1, 2).T
-        self._level_bits = level_bits.astype(np.float32)
+        self._level_bits = np.ascontiguousarray(level_bits, np.float32)
         self._weights = 1 << np.arange(self.bits)[::-1]
         self._label_parts = self._weights[self._places] @ level_bits.T
         self.points = np.empty(self.order, np.complex128)
@@ -66,21 +66,18 @@ class Qam:
 
         With `prior` LLRs of the same shape, each bit's is computed with those of the other bits.
         """
-        metric = self._log_likelihoods(symbols, precision)
+        known = None
         if prior is not None:
-            prior = np.clip(self._by_axis(prior), -_LLR_RANGE / 3, _LLR_RANGE / 3)
-            metric -= self._level_bits @ prior
-        weights, ones = _exponentials(metric), self._level_bits.T
-        by_axis = np.log(((1 - ones) @ weights) / (ones @ weights))
+            known = np.clip(self._by_axis(prior), -_LARGEST_PRIOR, _LARGEST_PRIOR)
+        by_axis = np.log(self._posterior(symbols, precision, known, self.bits // 2)[0])
         llrs = np.empty((by_axis.shape[2], self.bits), np.float32)
-        llrs.T[self._places] = by_axis if prior is None else by_axis - prior
+        llrs.T[self._places] = by_axis if known is None else by_axis - known
         return llrs.reshape(*np.shape(symbols), self.bits)
 
     def log_likelihood(self, symbols: Any, precision: Any) -> Array:
         """Return the log density of each received symbol, up to a constant."""
-        metric = self._log_likelihoods(symbols, precision)
-        best = metric.max(axis=1)
-        total = np.sum(best + np.log(_exponentials(metric).sum(axis=1)), axis=0)
+        moments = self._posterior(symbols, precision, None)[1]
+        total = np.sum(moments[:, 2] + np.log(moments[:, 3]), axis=0)
         return total.reshape(np.shape(symbols)) + np.log(precision)
 
     def moments(self, llrs: Any, symbols: Any = None, precision: Any = None) -> tuple[Array, Array]:
@@ -88,14 +85,13 @@ class Qam:
 
         With `symbols` and `precision`, as `llrs` takes them, it is also given what was received.
         """
-        metric = -self._level_bits @ self._by_axis(llrs)
-        if symbols is not None:
-            metric += self._log_likelihoods(symbols, precision)
-        powers = (self._levels ** np.arange(3)[:, None]).astype(np.float32)
-        total, first, second = (powers @ _exponentials(metric)).swapaxes(0, 1).astype(float)
-        mean, shape = first / total, np.shape(llrs)[:-1]
-        variance = np.maximum(second / total - mean**2, 0).sum(axis=0)
-        return (mean[0] + 1j * mean[1]).reshape(shape), variance.reshape(shape)
+        shape = np.shape(llrs)[:-1]
+        if symbols is None:
+            symbols, precision = np.zeros(shape), 0.0
+        i, q = self._posterior(symbols, precision, self._by_axis(llrs))[1]
+        mean = np.empty(i.shape[1], np.complex128)
+        mean.real, mean.imag = i[0], q[0]
+        return mean.reshape(shape), np.add(i[1], q[1], dtype=float).reshape(shape)
 
     def nearest(self, symbols: Any) -> Array:
         """Return the point nearest to each symbol."""
@@ -110,20 +106,25 @@ class Qam:
 
     def _by_axis(self, llrs: Any) -> Array:
         """Return (2, bits/2, symbols), for I and Q."""
-        return np.asarray(llrs, np.float32).reshape(-1, self.bits).T[self._places]
+        by_bit = np.asarray(llrs, np.float32).reshape(-1, self.bits).T
+        return np.ascontiguousarray(by_bit[self._places])
 
-    def _log_likelihoods(self, symbols: Any, precision: Any) -> Array:
-        """Return (2, levels, symbols), for I and Q."""
-        flat, levels = np.ravel(symbols), self._levels.astype(np.float32)[:, None]
-        metric = np.square(np.array([flat.real, flat.imag], np.float32)[:, None] - levels)
-        metric *= -np.broadcast_to(precision, np.shape(symbols)).astype(np.float32).ravel()
-        return metric
+    def _posterior(
+        self, symbols: Any, precision: Any, prior: Array | None, bits: int = 0
+    ) -> tuple[Array, Array]:
+        """Return the likelihood ratios of so many `bits` and the kernel's moments, for I and Q."""
+        from gpsbl.estimators.kernels.soft_qam import BLOCK, posterior
 
-
-def _exponentials(metric: Array) -> Array:
-    """Turn (2, levels, symbols) log-likelihoods into likelihoods whose largest is 1, in place."""
-    metric -= metric.max(axis=1, keepdims=True)
-    return np.exp(np.maximum(metric, -_LLR_RANGE, out=metric), out=metric)
+        flat, sure = np.ravel(symbols), np.empty(np.shape(symbols), np.float32)
+        sure[...] = precision
+        prior = np.empty((2, 0, flat.size), np.float32) if prior is None else prior
+        ratios, moments = (np.empty((2, rows, flat.size), np.float32) for rows in (bits, 4))
+        work = np.empty((self._side + 2, BLOCK), np.float32)
+        tables = self._levels.astype(np.float32), self._level_bits, work
+        for axis, part in enumerate((flat.real, flat.imag)):
+            given = part.astype(np.float32), sure.ravel(), prior[axis]
+            posterior(*given, *tables, ratios[axis], moments[axis])
+        return ratios, moments
 
 
 class SymbolErrors:

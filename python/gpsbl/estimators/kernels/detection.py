@@ -6,7 +6,7 @@ There no symbol meets another. The symbols run innermost, so that the loops vect
 import numpy as np
 
 from gpsbl.checks import Array
-from gpsbl.estimators.kernels import hermitian
+from gpsbl.estimators.kernels import equaliser, hermitian
 from gpsbl.estimators.kernels.jit import inlined, kernel, subroutine
 
 
@@ -15,7 +15,9 @@ def warm_up() -> None:
     z = np.ones((1, 1), np.complex64)
     amplify(z, np.ones(1), _zeros(1, 1))
     apply_slopes(z[0], z[0], z[0], True)
-    each_subcarrier(_zeros(1, 1)[None], _zeros(1, 1)[None])
+    for kind in np.complex64, np.complex128:
+        equaliser.each_subcarrier(one := np.ones((1, 1, 1), kind), one)
+        equaliser.unpack(equaliser.grams(one, np.ones(1)), 1.0, _zeros(1, 1)[None])
     hermitian.invert(np.ones((1, 1, 1)))
 
 
@@ -37,19 +39,6 @@ def apply_slopes(dz: Array, a: Array, b: Array, adjoint: bool) -> Array:
     out = np.empty_like(dz)
     for n in range(len(dz)):
         out[n] = (a[n].conjugate() if adjoint else a[n]) * dz[n] + b[n] * dz[n].conjugate()
-    return out
-
-
-@kernel
-def each_subcarrier(matrices: Array, values: Array) -> Array:
-    """Return the (I, D, F) products of (I, J, F) matrices with (J, D, F) values."""
-    inputs, symbols, used = values.shape
-    out = np.zeros((len(matrices), symbols, used), np.complex128)
-    for i in range(len(matrices)):
-        for d in range(symbols):
-            for j in range(inputs):
-                for f in range(used):
-                    out[i, d, f] += matrices[i, j, f] * values[j, d, f]
     return out
 
 

@@ -24,7 +24,6 @@ class Link(Protocol):
         weighting: The combiner Q and the chains' weights T, after which the noise n is white.
         known: The values that known symbols add, or None.
         ridge: The weighted noise's variance over the symbols'; next to zero for zero forcing.
-        gain: The share of its own value that `solve` leaves each symbol; it broadcasts to x.
         in_window: 1 for each sample that `demodulate` reads, and 0 for the others.
         flat: The (M, K) channel, the (K, K) matrix of `solve` and the (M,) diagonal of TᴴT, where
             those are the whole link, so that a compiled kernel can take it; otherwise None.
@@ -33,9 +32,12 @@ class Link(Protocol):
     weighting: Weighting
     known: Array | None
     ridge: float
-    gain: Array
     in_window: Array | float
     flat: tuple[Array, Array, Array] | None
+
+    @property
+    def gain(self) -> Array:
+        """The share of its own value that `solve` leaves each symbol; it broadcasts to x."""
 
     def forward(self, x: Array) -> Array:
         """Return A·x."""

@@ -36,6 +36,7 @@ class Weighting:
         if report is not None:
             self._weights, self.noise_var = _weights(report, combiner, noise_var, isi)
             self._interference = interference(report)
+            self._weights = None if (self._weights == 1).all() else self._weights
         if self._interference is not None:
             # (I + V·Vᴴ)^(−½) = I − B·(1 − (1 + s²)^(−½))·Bᴴ, where V = B·s·Wᴴ.
             basis, sizes, _ = np.linalg.svd(self.weigh(self._interference), full_matrices=False)

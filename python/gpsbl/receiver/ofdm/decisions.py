@@ -70,6 +70,7 @@ class DecisionRounds:
         self._layout, self._waveform, self._qam = layout, waveform, qam
         self._pilots = layout.grid.pilots_by_symbol / layout.amplitude
         self._data_aided: DataAided | None = None
+        qam.llrs(0j, 1.0)  # Compiles the demapper, so that no frame waits for it.
 
     def may_help(self, symbols: Array, precision: Array) -> bool:
         """Tell whether some user's symbols lie further from their points than noise explains."""

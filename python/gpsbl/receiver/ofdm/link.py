@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -17,12 +18,11 @@ from gpsbl.receiver.ofdm.layout import OfdmLayout
 class OfdmLink:
     """The `Link` with A·x = H·X on each subcarrier, from (K, D, F) to (M, D, F).
 
-    H is (M, K, F), or (M, K, D, F) if it moves. The waveform is in single precision, and in units
-    of `rms`.
+    H is (M, K, F), or (M, K, D, F) if it moves. Values have its precision, and symbols double
+    precision. The waveform is in single precision, and in units of `rms`.
 
     Attributes:
         rms: That of an antenna's samples.
-        precision: (K, F) or (K, D, F), the inverse variance of an unbiased symbol.
     """
 
     known: Array | None = None
@@ -36,25 +36,42 @@ class OfdmLink:
         channel: Array,
         ridge: float,
     ) -> None:
+        from gpsbl.estimators.kernels import equaliser, rows
+
         self._layout, self._waveform, self.weighting = layout, waveform, weighting
         self._shape, size = channel.shape[1:], layout.grid.fft_size
-        self._channel = channel = np.ascontiguousarray(channel).reshape(*channel.shape[:2], -1)
-        self._adjoint = np.conjugate(channel.swapaxes(0, 1), order="C")
-        power = float(np.vdot(channel, channel).real) / channel[:, 0].size
+        channel = np.ascontiguousarray(channel, np.promote_types(channel.dtype, np.complex64))
+        self._channel = channel = channel.reshape(*channel.shape[:2], -1)
+        self._powers = rows.energies(channel) / channel.shape[2]
+        power = float(self._powers.mean())
         self.rms = math.sqrt(power * self._shape[-1] / size)
         self.ridge, self._least = max(ridge, LEAST_RIDGE * power), LEAST_RIDGE * power
-        self._matched = weighting.adjoint(weighting.forward(channel))
-        self._grams = _each_subcarrier(self._adjoint, self._matched)
+        if weighting.diagonal:
+            self._grams = equaliser.grams(channel, weighting.precision()[:, 0])
+        else:
+            weighted = np.ascontiguousarray(weighting.forward(channel))
+            self._grams = equaliser.grams(weighted, np.ones(len(weighted)))
         self._deviation: Array | None = None
-        self._invert(self._grams)
         place = np.arange(layout.data_samples) % (size + layout.data_prefix)
         self.in_window: Array | float = place >= layout.data_prefix
+
+    @property
+    def gain(self) -> Array:
+        # A symbol that is all but known has a tiny gain by right.
+        least, errors = LEAST_GAIN if self._deviation is None else LEAST_RIDGE, self._filter[1]
+        return np.maximum(1 - errors, least).reshape(len(errors), -1, self._shape[-1])
+
+    @property
+    def precision(self) -> Array:
+        """(K, F) or (K, D, F), the inverse variance of an unbiased symbol."""
+        errors, noise_var = self._filter[1], max(self.weighting.noise_var, self._least)
+        ratios = self.gain.reshape(errors.shape) / errors
+        return (ratios * (self.ridge / noise_var)).reshape(self._shape)
 
     def amplifier(self, g: Callable[[Array], Array], gains: Array) -> GainTable:
         """Return the antennas' curves g on this waveform, whose channel has their mean `gains`."""
         to_input = self.rms / gains[:, None]
-        powers = np.einsum("mkn,mkn->m", self._channel, self._channel.conj()).real
-        strongest = math.sqrt(powers.max() / powers.mean())
+        strongest = math.sqrt(self._powers.max() / self._powers.mean())
         return GainTable.of(lambda z: g(z * to_input) / self.rms, strongest)
 
     def given(self, mean: Array, deviation: Array) -> "OfdmLink":
@@ -63,19 +80,19 @@ class OfdmLink:
         That is soft interference cancellation, with the MMSE filter for what it leaves (Wang and
         Poor, IEEE Trans. Commun. 47(7), 1999). An unbiased x owes nothing to its own `mean`.
         """
-        other, flat = copy.copy(self), deviation.reshape(len(deviation), -1)
+        other = copy.copy(self)
+        vars(other).pop("_filter", None)
         other.known, other._deviation = self.forward(mean), deviation
-        other._invert(self._grams * (flat * flat[:, None]))
         return other
 
     def forward(self, x: Array) -> Array:
         return _each_subcarrier(self._channel, self._scaled(x))
 
     def adjoint(self, values: Array) -> Array:
-        return self._scaled(_each_subcarrier(self._adjoint, values))
+        return self._scaled(_each_subcarrier(self._channel, values, True).astype(np.complex128))
 
     def solve(self, x: Array) -> Array:
-        return _each_subcarrier(self._inverses, x)
+        return _each_subcarrier(self._filter[0], x)
 
     def dot(self, a: Array, b: Array) -> Array:
         """Return one for each OFDM symbol."""
@@ -87,7 +104,8 @@ class OfdmLink:
         )
 
     def from_waveform(self, waveform: Array) -> Array:
-        return np.multiply(self._waveform.subcarriers(waveform), self.rms, dtype=np.complex128)
+        values = self._waveform.subcarriers(waveform)
+        return np.multiply(values, self.rms, dtype=self._channel.dtype)
 
     def modulate(self, values: Array) -> Array:
         return self._layout.modulate_data(values)
@@ -97,8 +115,9 @@ class OfdmLink:
 
     def residual_precision(self, frequency: Array) -> Array:
         """Count each subcarrier by the power that the tone leaks into it."""
-        grid, matched = self._layout.grid, np.ascontiguousarray(self._matched)
-        leverage = np.sum(_each_subcarrier(matched, self._inverses) * matched.conj(), axis=1).real
+        grid, weighting = self._layout.grid, self.weighting
+        matched = np.ascontiguousarray(weighting.adjoint(weighting.forward(self._channel)))
+        leverage = np.sum(_each_subcarrier(matched, self._filter[0]) * matched.conj(), axis=1).real
         distance = (frequency[:, None] - grid.subcarriers / grid.fft_size + 0.5) % 1 - 0.5
         explained = np.sum(leverage * np.sinc(distance * grid.fft_size) ** 2, axis=1, keepdims=True)
         return np.maximum(self.weighting.precision() - explained, 0)
@@ -106,31 +125,25 @@ class OfdmLink:
     def _scaled(self, x: Array) -> Array:
         return x if self._deviation is None else x * self._deviation
 
-    def _invert(self, grams: Array) -> None:
-        from gpsbl.estimators.kernels import hermitian
+    @cached_property
+    def _filter(self) -> tuple[Array, Array]:
+        """The (K, K, N) matrices of `solve`, and the (K, N) mean squared errors of its symbols."""
+        from gpsbl.estimators.kernels import equaliser, hermitian
 
-        lower = np.tri(len(grams))[..., None] > 0
-        packed = np.divide(np.where(lower, grams.real, -grams.imag), self.ridge, order="C")
+        packed = self._grams * (1 / self.ridge)
+        if self._deviation is not None:
+            packed *= (flat := self._deviation.reshape(len(packed), -1))
+            packed *= flat[:, None]
         hermitian.invert(packed)
-        mirrored, errors = packed.swapaxes(0, 1), packed.diagonal().T
-        imag = np.where(lower, mirrored, -packed) * (1 - np.eye(len(grams)))[..., None]
-        self._inverses = np.empty(grams.shape, np.complex128)
-        self._inverses.real, self._inverses.imag = np.where(lower, packed, mirrored), imag
-        self._inverses *= 1 / self.ridge
-        # A symbol that is all but known has a tiny gain by right.
-        least = LEAST_GAIN if self._deviation is None else LEAST_RIDGE
-        gain = np.maximum(1 - errors, least)
-        self.gain = gain.reshape(len(gain), -1, self._shape[-1])
-        noise_var = max(self.weighting.noise_var, self._least)
-        self.precision = (gain / errors * (self.ridge / noise_var)).reshape(self._shape)
+        equaliser.unpack(packed, 1 / self.ridge, inverses := np.empty(packed.shape, np.complex128))
+        return inverses, packed.diagonal().T.copy()
 
 
 def _parts(values: Array) -> Array:
-    return np.ascontiguousarray(values).view(float)
+    return np.ascontiguousarray(values).view(values.real.dtype)
 
 
-def _each_subcarrier(matrices: Array, values: Array) -> Array:
-    from gpsbl.estimators.kernels.detection import each_subcarrier
+def _each_subcarrier(matrices: Array, values: Array, adjoint: bool = False) -> Array:
+    from gpsbl.estimators.kernels.equaliser import each_subcarrier
 
-    rows = np.ascontiguousarray(values, np.complex128).reshape(len(values), -1, matrices.shape[2])
-    return each_subcarrier(matrices, rows).reshape(-1, *values.shape[1:])
+    return each_subcarrier(matrices, values, adjoint)
