@@ -9,11 +9,12 @@ import numpy as np
 
 from gpsbl import checks as check
 from gpsbl.checks import Array
-from gpsbl.estimators import Estimator, WidebandEstimate
+from gpsbl.estimators import WidebandEstimate
 from gpsbl.estimators.core.ofdm.data_aided import DataAided, Round
 from gpsbl.estimators.core.result import plot_estimates
-from gpsbl.estimators.core.units import check_level
-from gpsbl.estimators.methods import DEFAULT_METHOD, OFDM_METHODS
+from gpsbl.estimators.core.setup import Method, OfdmSetup
+from gpsbl.estimators.core.units import check_level, in_callers_units, observe
+from gpsbl.estimators.methods import DEFAULT_METHOD, OFDM_METHODS, method_factory
 from gpsbl.model.combiner import Combiner
 from gpsbl.model.waveform import Waveform
 from gpsbl.nr.dmrs import SLOT_SYMBOLS
@@ -167,9 +168,11 @@ class PuschReceiver:
             InvalidFrameError: y holds NaN, Inf or only zeros.
             ValueError: y has the wrong shape.
         """
-        layout, estimator = self._numbered(None if slot is None else check.integer("slot", slot, 0))
+        number = None if slot is None else check.integer("slot", slot, 0)
+        layout, setup, method = self._numbered(number)
         check_level(y := layout.cut(check.complex_array("y", y), self.antennas))
-        estimate = estimator(y[:, layout.dmrs_symbols], clipped=clipped)
+        frame = observe(setup, y[:, layout.dmrs_symbols], None, clipped)
+        estimate = in_callers_units(setup, method(frame), frame, None)
         assert isinstance(estimate, WidebandEstimate)
         y, known, link = self._repaired(y, estimate), self._from_pilots(estimate), None
         for soft in self._soft:
@@ -206,11 +209,12 @@ class PuschReceiver:
             ),
         )
 
-    def _estimator(self, number: int | None) -> tuple[Slot, Estimator]:
+    def _estimator(self, number: int | None) -> tuple[Slot, OfdmSetup, Method]:
         slot = self._slot
         if number is not None:
             slot = Slot([replace(user, slot=number) for user in slot.users], slot.grid.fft_size)
-        return slot, Estimator(slot.grid, self.antennas, self.method, array=self._array)
+        setup = OfdmSetup(slot.grid, self.antennas, array=self._array, specular=False)
+        return slot, setup, method_factory(self.method, ofdm=True)(setup)
 
     def _repaired(self, y: Array, estimate: WidebandEstimate) -> Array:
         """Undo the chains' I/Q image and DC. Clipping is past repair, and tones get less weight."""

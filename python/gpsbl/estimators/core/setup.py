@@ -49,7 +49,11 @@ class BaseSetup:
 
 
 class OfdmSetup(BaseSetup):
-    """A receiver of OFDM pilots. Methods see its frames as (M, S, F)."""
+    """A receiver of OFDM pilots. Methods see its frames as (M, S, F).
+
+    Without `specular` no specular paths are searched for, nor the chains' gains, which only they
+    show. Both help only where the error is far below the noise, so a detector gains little.
+    """
 
     def __init__(
         self,
@@ -59,6 +63,7 @@ class OfdmSetup(BaseSetup):
         array: Any = "ula",
         combiner: Any = None,
         adc_bits: int | None = None,
+        specular: bool = True,
     ) -> None:
         if taps != 1:
             raise ValueError(f"taps is {taps!r}, but an OFDM grid takes none: it finds the delays")
@@ -85,7 +90,7 @@ class OfdmSetup(BaseSetup):
                     "estimate fewer users, symbols or subcarriers at a time"
                 )
         super().__init__(antennas, array, None, None)
-        self.pilots, self.array = GridOperator(grid), array
+        self.pilots, self.array, self.specular = GridOperator(grid), array, specular
         self.sounding = Sounding.of(grid, array)
 
 

@@ -61,10 +61,10 @@ class Prior:
     """Learns from one message, and from the `earlier` ones of the same users if there are any.
 
     Attributes:
-        flat: The prior of one delay tap; None if the array cannot show paths.
+        flat: The prior of one delay tap; None if no paths are sought, or the array cannot show any.
     """
 
-    def __init__(self, operator: GridOperator, beams: Beams) -> None:
+    def __init__(self, operator: GridOperator, beams: Beams, specular: bool = True) -> None:
         self.operator, self._beams = operator, beams
         self._bands = [Band(operator, number) for number in range(len(operator.groups))]
         self._array = beams.geometry.array
@@ -76,7 +76,8 @@ class Prior:
             except ValueError:  # The array tells too many directions apart to search them.
                 self._array = None
             else:
-                self._specular, self.flat = SpecularPrior(search), search.prior
+                if specular:
+                    self._specular, self.flat = SpecularPrior(search), search.prior
 
     def __call__(
         self,
