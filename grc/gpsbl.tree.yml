@@ -15,6 +15,7 @@
   - gpsbl_qam_source
   - gpsbl_transmitter
   - gpsbl_simulated_radio
+  - gpsbl_zeromq_source
   - gpsbl_receiver
   - gpsbl_frame_sync
   - gpsbl_calibration_sink

@@ -33,6 +33,7 @@ from gnuradio.gpsbl.recording_source import recording_source
 from gnuradio.gpsbl.simulated_radio import simulated_radio
 from gnuradio.gpsbl.spectrum_view import spectrum_view
 from gnuradio.gpsbl.transmitter import transmitter
+from gnuradio.gpsbl.zeromq_source import zeromq_source
 from gpsbl import zadoff_chu
 from gpsbl.io import load_pilots
 from gpsbl.model.grids import nr_srs, sounding_grid, wifi_ltf
@@ -84,4 +85,5 @@ __all__ = [
     "transmitter",
     "wifi_ltf",
     "zadoff_chu",
+    "zeromq_source",
 ]
