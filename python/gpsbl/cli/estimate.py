@@ -10,14 +10,14 @@ import click
 from gpsbl import METHODS, OfdmGrid
 from gpsbl import checks as check
 from gpsbl.analysis.job import SEARCH_FLAGS, Job, framing, given_pilots, samples_of, sent_pilots
-from gpsbl.cli._array_option import ARRAY_HELP, parse_array
+from gpsbl.cli._array_option import ARRAY_HELP
+from gpsbl.cli._estimator_options import estimator_options
 from gpsbl.cli._recording import recording_options, search_options
-from gpsbl.estimators.estimator import SHARED_OPTIONS
-from gpsbl.estimators.methods import DEFAULT_METHOD, method_options
-from gpsbl.files.arrays import load_matrix, split_variable
+from gpsbl.estimators.methods import DEFAULT_METHOD
+from gpsbl.files.arrays import split_variable
 from gpsbl.files.disk import atomic_output, check_output
 from gpsbl.files.text import printable
-from gpsbl.io import Recording, open_recording
+from gpsbl.io import open_recording
 from gpsbl.io.estimates import EXPORT_SUFFIXES
 from gpsbl.receiver.ofdm.grid_notation import GRID_NOTATION
 from gpsbl.wording import counted
@@ -148,7 +148,9 @@ def command(
         and any(f.exists() and output_path.samefile(f) for f in inputs)
     ):
         raise ValueError(f"--output {output} is also an input; choose another name")
-    estimator = _estimator_options(recording, options, settings, isinstance(sent, OfdmGrid))
+    estimator = estimator_options(
+        recording.antennas, recording.receiver, options, settings, isinstance(sent, OfdmGrid)
+    )
     _run(
         Job(
             recording=recording,
@@ -205,43 +207,3 @@ def _target(flag: str, name: str | None, suffixes: tuple[str, ...], force: bool)
     if Path(name).suffix.lower() not in suffixes:
         raise ValueError(f"{flag} is {name!r}; expected a name that ends in {', '.join(suffixes)}")
     return check_output(name, force)
-
-
-def _estimator_options(
-    recording: Recording, flags: dict[str, Any], settings: tuple[str, ...], ofdm: bool
-) -> dict[str, Any]:
-    """Return the estimator's settings: the recording's own, and the flags over them."""
-    from gpsbl.experiments.notation import parse_value
-    from gpsbl.receiver.calibration import as_calibration
-
-    options = {name: value for name, value in flags.items() if value is not None}
-    if "array" in options:
-        options["array"] = parse_array(options["array"])
-    if "combiner" in options:
-        options["combiner"] = load_matrix(options["combiner"], "combiner", "(antennas, RF chains)")
-    own = method_options(options["method"], ofdm)
-    offered = (*own, "paths") if options["method"] == "gridless" else own
-    for name in ("track", "round_limit", "paths"):
-        if options.get(name) and name not in offered:
-            where = f"method {options['method']!r}{' on OFDM' * ofdm}"
-            raise ValueError(f"--{name.replace('_', '-')} is not an option of {where}")
-    for setting in settings:
-        name, equals, value = setting.partition("=")
-        if not equals:
-            raise ValueError(f"--option is {setting!r}; expected NAME=VALUE")
-        known = dict.fromkeys((*own, *SHARED_OPTIONS))
-        name = check.choice(f"an --option of {options['method']}", name.replace("-", "_"), known)
-        options[name] = parse_value(value)
-    if options.get("gains") is not None:
-        options["gains"] = as_calibration(options["gains"], recording.antennas).gains
-    options = {**recording.receiver, **options}
-    combiner = options.get("combiner")
-    if combiner is None:
-        return options | {"antennas": recording.antennas}
-    shape = check.matrix("combiner", combiner, "(antennas, RF chains)").shape
-    if shape[1] != recording.antennas:
-        raise ValueError(
-            f"the combiner has shape {shape}; expected one column for each of the recording's "
-            f"{recording.antennas} channels"
-        )
-    return options | {"antennas": shape[0]}

@@ -12,7 +12,7 @@ from gpsbl import OfdmGrid
 from gpsbl.checks import Array
 from gpsbl.estimators import WidebandEstimate
 from gpsbl.plots.style import LEGEND, MAX_USERS, POWER_LABEL
-from gpsbl.streaming.directions import DelayResponses, Directions
+from gpsbl.streaming.directions import DelayResponses, Directions, delay_axis
 from gpsbl.streaming.spectrum import MAP_RANGE_DB, in_db
 
 
@@ -85,11 +85,6 @@ def draw_response(axes: Axes, estimate: WidebandEstimate, rate: float | None, ph
         draw_over_frequency(axes, line, grid, rate, linewidth=1, label=f"user {user}")
     if not phase:
         axes.legend(ncols=5, **LEGEND)
-
-
-def delay_axis(rate: float | None) -> tuple[float, str]:
-    """Return the factor from samples to the unit of a delay axis, and that axis's label."""
-    return (1e6 / rate, "Delay (µs)") if rate else (1.0, "Delay (samples)")
 
 
 def draw_angle_delay(

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from gpsbl.analysis.path_table import power_db
 from gpsbl.checks import Array
 from gpsbl.estimators.core.paths import PropagationPath, UserPaths
-from gpsbl.plots.channel import delay_axis
 from gpsbl.plots.style import LEGEND, MAX_USERS
+from gpsbl.streaming.directions import delay_axis
 
 _ANGLES = ("Azimuth (degrees)", "Elevation (degrees)")
 

@@ -82,3 +82,8 @@ class DelayResponses(NamedTuple):
         margin = max((last - first) // 8, 4)
         kept = slice(max(first - margin, 0), last + margin + 1)
         return cls(taps[..., kept], delays[kept])
+
+
+def delay_axis(rate: float | None) -> tuple[float, str]:
+    """Return the factor from samples to the unit of a delay axis, and that axis's label."""
+    return (1e6 / rate, "Delay (µs)") if rate else (1.0, "Delay (samples)")
