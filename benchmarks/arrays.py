@@ -1,4 +1,4 @@
-"""Print the tables of docs/arrays.md: blind, at 12 dB, behind the default amplifier."""
+"""Print the tables of arrays.md: blind, at 12 dB, behind the default amplifier."""
 
 from collections.abc import Iterator
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Print the table of docs/calibration.md: blind, at 12 dB, behind the default amplifier."""
+"""Print the self-calibration table of arrays.md: at 12 dB, behind the default amplifier."""
 
 from collections.abc import Callable
 from pathlib import Path

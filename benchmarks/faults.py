@@ -1,4 +1,4 @@
-"""Print the tables of docs/faults.md. Every row is blind, and scored without rescaling."""
+"""Print the tables of faults.md. Every row is blind, and scored without rescaling."""
 
 import itertools
 import warnings

@@ -1,4 +1,4 @@
-"""Print the tables of docs/gridless.md, and draw the figure at the top of the README.
+"""Print the tables of single-carrier.md, and draw the figure at the top of the README.
 
 Every row is blind: the estimator is told neither the noise level nor the amplifier.
 """

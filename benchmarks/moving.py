@@ -1,4 +1,4 @@
-"""Print the tables of docs/prediction.md. The estimator is told neither noise nor amplifier."""
+"""Print the tables of moving.md. The estimator is told neither noise nor amplifier."""
 
 import time as clock
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""Print the figures of docs/ofdm.md."""
+"""Print the OFDM figures of ofdm.md and receiver.md that need the frame search."""
 
 import json
 import os

@@ -1,4 +1,4 @@
-"""Shows how a frame's own power decides the NMSE at α = 1. docs/paper.md discusses the result."""
+"""Shows how a frame's own power decides the NMSE at α = 1. paper.md discusses the result."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Print the tables of docs/pusch.md. No receiver is told the noise or any statistic."""
+"""Print the tables of nr.md. No receiver is told the noise or any statistic."""
 
 import runpy
 from collections.abc import Callable, Iterator

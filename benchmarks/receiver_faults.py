@@ -1,4 +1,4 @@
-"""Print the tables of docs/detection.md: EVM under each fault, without and with the report."""
+"""Print the tables of receiver.md: EVM under each fault, without and with the report."""
 
 import argparse
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Print the figures of docs/receiver.md for the link. Name some parts, or none for all."""
+"""Print the figures of receiver.md for the link. Name some parts, or none for all."""
 
 import argparse
 from dataclasses import replace

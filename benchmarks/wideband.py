@@ -1,4 +1,4 @@
-"""Print the tables of docs/wideband.md. `gridless` is told neither the noise nor the amplifier."""
+"""Print the tables of ofdm.md. `gridless` is told neither the noise nor the amplifier."""
 
 from collections.abc import Iterator
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The parts of measure.py that use measured channels and real captures."""
+"""The parts of wideband.py that use measured channels and real captures."""
 
 from collections.abc import Iterator
 from itertools import product

@@ -1,4 +1,4 @@
-"""Measure `channel_at` and `users` on a slot of moving users, for docs/moving.md.
+"""Measure `channel_at` and `users` on a slot of moving users, for moving.md.
 
 The slot is simulated ray by ray and sample by sample, with no code of the estimators. So the
 subcarriers interfere with one another as they do on the air. Each ray has Clarke's Doppler shift.

@@ -14,7 +14,7 @@ from gpsbl.cli import main
 from gpsbl.io.sigmf.writer import SigmfWriter
 from gpsbl.nr import load_uplink
 
-MANUAL = (Path(__file__).parents[2] / "docs" / "decoding.md").read_text()
+MANUAL = (Path(__file__).parents[2] / "docs" / "nr.md").read_text()
 
 
 @pytest.fixture

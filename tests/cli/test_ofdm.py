@@ -1,11 +1,10 @@
-"""OFDM grids in `estimate`, `grid` and SigMF, and the newcomer's page."""
+"""OFDM grids in `estimate`, `grid` and SigMF."""
 
 import json
 import re
 import runpy
 import shlex
 import shutil
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -50,24 +49,12 @@ def record(name, extension=None, radio=lambda samples: samples):
     writer.finish()
 
 
-def test_the_newcomers_page_runs_as_written(run, monkeypatch):
-    page, printed = (ROOT / "docs" / "ofdm_recording.md").read_text(), []
-    for kind, block in re.findall(r"```(sh|python)\n(.*?)```", page, re.DOTALL):
-        if kind == "python":
-            exec(block, {})
-        for program, *words in map(shlex.split, block.splitlines() if kind == "sh" else ()):
-            if program == "cp":
-                shutil.copy(*words)
-            elif program == ".venv/bin/python":
-                monkeypatch.setattr(sys, "argv", words)
-                runpy.run_path(str(ROOT / words[0]), run_name="__main__")
-            elif [program, *words] != ["./run", "setup"]:
-                assert program == "./run"
-                printed.append(run(shlex.join(words)))
-    shown = re.search(r"```text\n(.*?)```", page, re.DOTALL)[1]
-    labels = re.compile(r"^[A-Z][\w ]+:", re.MULTILINE)
-    assert labels.findall(shown) == labels.findall(printed[0])
-    assert "10 found" in printed[0] and "Warning" not in printed[0]
+def test_the_example_recording_gives_its_channel_with_or_without_its_metadata(run):
+    runpy.run_path(str(ROOT / "examples" / "record_srs.py"))["main"]("srs", overwrite=False)
+    printed = run("estimate srs.sigmf-meta --output channels.npz")
+    assert "10 found" in printed and "Warning" not in printed
+    shutil.copy("srs.sigmf-data", "capture.dat")
+    run("estimate capture.dat --antennas 16 --grid nr-srs:24:2:comb=2 --output capture.npz")
 
     saved, recording = np.load("channels.npz"), open_recording("srs")
     np.testing.assert_array_equal(saved["channel"], np.load("capture.npz")["channel"])
@@ -76,7 +63,6 @@ def test_the_newcomers_page_runs_as_written(run, monkeypatch):
     truth = np.array([frame.channel for frame in scenario.frames(10)])
     # A frame's start and the carrier's phase leave the magnitudes as they are.
     assert nmse(abs(saved["channel"]), abs(truth), rescale=False) < 2e-3
-    assert Path("srs.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_frames_at_given_places_give_the_true_channel_and_export(run):

@@ -1,7 +1,6 @@
 """Motion within a frame, `channel_at` and `users`, against slots that are simulated ray by ray."""
 
 import pickle
-import re
 import runpy
 from dataclasses import astuple, replace
 from pathlib import Path
@@ -153,9 +152,3 @@ def test_taps_show_the_arrival_and_the_delay_spread(method):
     figures = [(user.snr_db, user.arrival, user.delay_spread) for user in found.users]
     np.testing.assert_allclose(figures, [(13, 0, 1), (10, 3, 0)], atol=0.4)
     assert found.channel_at([0, 1, 2]).shape == (16, 2, 3, 4)
-
-
-def test_the_manuals_example_follows_its_channel():
-    page = (Path(__file__).parents[2] / "docs" / "moving.md").read_text()
-    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names := {})
-    assert np.mean(abs(names["channel"][:, 0] - names["truth"]) ** 2) < 0.01

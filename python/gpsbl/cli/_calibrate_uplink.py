@@ -8,7 +8,7 @@ from gpsbl.receiver import Calibration
 from gpsbl.streaming.gains import LEFT_OPEN
 from gpsbl.wording import PROBABLY_WRONG, counted
 
-# What docs/calibration.md measured the gains after.
+# What benchmarks/arrays.md measured the gains after.
 _ENOUGH_FRAMES = 100
 
 

@@ -1,4 +1,4 @@
-"""`python -m gpsbl.experiments.receiver` prints figures of docs/receiver.md and detection.md."""
+"""`python -m gpsbl.experiments.receiver` prints figures of benchmarks/receiver.md."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple

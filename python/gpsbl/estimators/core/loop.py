@@ -7,7 +7,7 @@ With the posterior Ĥ of the last round, one round is
     θ, σ² = front end's refit       which also rescales Ĥ, since g has unit gain at zero
 
 The form is that of Fletcher, Sahraee-Ardakan, Rangan and Schniter, Expectation consistent
-approximate inference (arXiv 1602.07795). docs/architecture.md has each step's equations.
+approximate inference (arXiv 1602.07795). docs/how-it-works.md has each step's equations.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Draw the picture of docs/architecture.md."""
+"""Draw the picture of docs/how-it-works.md."""
 
 from pathlib import Path
 
@@ -6,12 +6,12 @@ from matplotlib.figure import Figure
 
 PART, AROUND = "#dbe9f6", "#f0f0f0"
 BOXES = {
-    "impairments": (1.1, 3.0, "Impairments\nand the evidence\nfor an amplifier", AROUND),
-    "front": (4.2, 3.0, "Front end\namplifier, noise, chains,\ncombiner, ADC", PART),
+    "impairments": (1.1, 3.0, "Faults\nand the evidence\nfor an amplifier", AROUND),
+    "front": (4.2, 3.0, "Hardware model\namplifier, noise, chains,\ncombiner, ADC", PART),
     "prior": (8.6, 3.0, "Channel prior\npaths, or power over\nangle and delay", PART),
-    "pilots": (4.2, 4.7, "Pilot operator\nchannel ↔ waveform", PART),
+    "pilots": (4.2, 4.7, "Pilot operator A\nchannel ↔ waveform", PART),
     "tracker": (4.2, 1.3, "Tracker\nwhat earlier frames showed", AROUND),
-    "answer": (8.6, 1.3, "Conclusion\nchannel, error, paths, report", AROUND),
+    "answer": (8.6, 1.3, "Result\nchannel, error, paths, report", AROUND),
 }
 ARROWS = (
     ((1.1, 4.5), (1.1, 3.5), "->", "frame"),
@@ -19,8 +19,8 @@ ARROWS = (
     ((5.35, 3.2), (7.5, 3.2), "->", "Message: R, v"),
     ((7.5, 2.7), (5.35, 2.7), "->", "Posterior: Ĥ"),
     ((4.2, 3.5), (4.2, 4.3), "<->", "dense, or by FFT"),
-    ((4.2, 1.7), (4.2, 2.5), "<->", "Knowledge"),
-    ((8.6, 2.5), (8.6, 1.7), "->", "Outcome"),
+    ((4.2, 1.7), (4.2, 2.5), "<->", "curve, noise level"),
+    ((8.6, 2.5), (8.6, 1.7), "->", "last posterior"),
 )
 
 
@@ -39,7 +39,7 @@ def main() -> None:
             axes.text(x + 0.1, y, label, va="center", style="italic")
         else:
             axes.text(x, y + 0.1, label, ha="center", style="italic")
-    figure.savefig(Path(__file__).parents[1] / "images" / "architecture.png")
+    figure.savefig(Path(__file__).with_suffix(".png"))
 
 
 if __name__ == "__main__":
