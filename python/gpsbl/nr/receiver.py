@@ -10,10 +10,11 @@ import numpy as np
 from gpsbl import checks as check
 from gpsbl.checks import Array
 from gpsbl.estimators import WidebandEstimate
-from gpsbl.estimators.core.ofdm.data_aided import DataAided, Round
+from gpsbl.estimators.core.ofdm.data_aided import DataAided, Round, precision_for
 from gpsbl.estimators.core.result import plot_estimates
 from gpsbl.estimators.core.setup import Method, OfdmSetup
 from gpsbl.estimators.core.units import check_level, in_callers_units, observe
+from gpsbl.estimators.kernels.rows import energies
 from gpsbl.estimators.methods import DEFAULT_METHOD, OFDM_METHODS, method_factory
 from gpsbl.model.combiner import Combiner
 from gpsbl.model.waveform import Waveform
@@ -174,7 +175,8 @@ class PuschReceiver:
         frame = observe(setup, y[:, layout.dmrs_symbols], None, clipped)
         estimate = in_callers_units(setup, method(frame), frame, None)
         assert isinstance(estimate, WidebandEstimate)
-        y, known, link = self._repaired(y, estimate), self._from_pilots(estimate), None
+        y = self._repaired(y, estimate).astype(precision_for(frame.scale**2, estimate.noise_var))
+        known, link = self._from_pilots(estimate, y.dtype), None
         for soft in self._soft:
             soft.reset()
         best, idle = np.full(len(self._soft), np.inf), 0
@@ -205,7 +207,7 @@ class PuschReceiver:
             llrs=tuple(soft.llrs for soft in self._soft),
             rounds=count,
             _estimate=partial(
-                _last_estimate, self._data_aided, estimate, y.copy(), known, symbols, trusted
+                _last_estimate, self._data_aided, estimate, y, known, symbols, trusted
             ),
         )
 
@@ -213,7 +215,7 @@ class PuschReceiver:
         slot = self._slot
         if number is not None:
             slot = Slot([replace(user, slot=number) for user in slot.users], slot.grid.fft_size)
-        setup = OfdmSetup(slot.grid, self.antennas, array=self._array, specular=False)
+        setup = OfdmSetup(slot.grid, self.antennas, array=self._array, for_detection=True)
         return slot, setup, method_factory(self.method, ofdm=True)(setup)
 
     def _repaired(self, y: Array, estimate: WidebandEstimate) -> Array:
@@ -225,13 +227,14 @@ class PuschReceiver:
         repair = Repair(self._layout.modulate_data(y), report, estimate.noise_var, 0, 0.0)
         return np.ascontiguousarray(self._layout.demodulate_data(repair.samples()))
 
-    def _from_pilots(self, estimate: WidebandEstimate) -> Round:
+    def _from_pilots(self, estimate: WidebandEstimate, dtype: np.dtype) -> Round:
         slot = self._slot
-        channel = np.zeros((self.antennas, *slot.dmrs.shape), np.complex128)
-        moving = estimate.channel_at(slot.starts)
-        for layer, (row, *where) in enumerate(slot.regions):
-            channel[:, row, *where] = moving[:, layer, *where]
-        powers = np.einsum("mksf,mksf->m", channel, channel.conj()).real / SLOT_SYMBOLS
+        channel = np.zeros((self.antennas, *slot.dmrs.shape), dtype)
+        for layer, (row, symbols, tones) in enumerate(slot.regions):
+            weights, terms = estimate._axis.expansion(estimate.channel, layer, slot.starts)
+            factors = weights[symbols].astype(dtype), terms[..., tones].astype(dtype)
+            np.matmul(*factors, out=channel[:, row, symbols, tones])
+        powers = energies(channel) / SLOT_SYMBOLS
         gains = bussgang_gains(
             estimate.distortion.per_antenna, np.sqrt(powers / slot.grid.fft_size)
         )
@@ -280,7 +283,7 @@ class PuschReceiver:
         link, amplifier = link.given(mean, deviation), None
         if known.gains is not None and _distortion(known.gains, y) > _NEGLIGIBLE * link.ridge:
             amplifier = link.amplifier(known.distortion.per_antenna, known.gains)
-        x = solve(link.weighting.weigh(y - known.ici), link, amplifier)
+        x = solve(link.weighting.weigh(y - known.ici if np.ndim(known.ici) else y), link, amplifier)
         return mean + deviation * x / link.gain, link.precision / deviation**2
 
     def _on_slot(self, layout: Slot, moments: list[tuple[Array, Array]]) -> tuple[Array, Array]:

@@ -51,8 +51,9 @@ class BaseSetup:
 class OfdmSetup(BaseSetup):
     """A receiver of OFDM pilots. Methods see its frames as (M, S, F).
 
-    Without `specular` no specular paths are searched for, nor the chains' gains, which only they
-    show. Both help only where the error is far below the noise, so a detector gains little.
+    An estimate `for_detection` need only give the channel in each symbol, with an error below the
+    noise. So no specular paths are sought, nor the chains' gains, which only they show, and small
+    common phase errors stay in the terms in time.
     """
 
     def __init__(
@@ -63,7 +64,7 @@ class OfdmSetup(BaseSetup):
         array: Any = "ula",
         combiner: Any = None,
         adc_bits: int | None = None,
-        specular: bool = True,
+        for_detection: bool = False,
     ) -> None:
         if taps != 1:
             raise ValueError(f"taps is {taps!r}, but an OFDM grid takes none: it finds the delays")
@@ -90,7 +91,7 @@ class OfdmSetup(BaseSetup):
                     "estimate fewer users, symbols or subcarriers at a time"
                 )
         super().__init__(antennas, array, None, None)
-        self.pilots, self.array, self.specular = GridOperator(grid), array, specular
+        self.pilots, self.array, self.for_detection = GridOperator(grid), array, for_detection
         self.sounding = Sounding.of(grid, array)
 
 

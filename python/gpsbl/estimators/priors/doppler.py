@@ -6,8 +6,8 @@ FFT lengths, and so frequencies in subcarrier spacings.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,11 +19,16 @@ _SPREADS, _FAST = np.geomspace(3e-5, 0.2, 80), 0.02
 # The prior of the shapes: Clarke's ring of scatterers, a Gaussian, and a Laplacian.
 _SHAPES = np.array([0.75, 0.22, 0.03])
 _PRIOR = np.outer(_SHAPES, 1 / (1 + (_SPREADS / _FAST) ** 2)).ravel()
+_VARIANCES = np.tile(_SPREADS, len(_SHAPES)) ** 2
 # No shape is exact: the power of the first term may differ by the first share, later ones' by more.
 _MISMATCH, _LATER_MISMATCH = 0.15, 1.0
 # A spread is measured if the first term stands out by so many standard deviations, or if the frame
 # bounds it below the second figure.
 _SIGMAS, _SLOW = 3.0, 0.004
+# The periodogram is tried at so many frequencies on either side, and is a parabola between them.
+_SHIFTS = 128
+# The correlations are kept for sets of up to so many lags, as a slot's symbols have in each frame.
+_MOST_KEPT = 256
 # A shift is taken for an offset if its square is so many times that of the spread.
 OVER_SPREAD = 9.0
 
@@ -40,13 +45,54 @@ class Moments(NamedTuple):
     std: Array
 
 
+class Sampling:
+    """Terms C_q = Σₛ `projection`[q, s]·h(`times`[s]), and all that depends on them alone.
+
+    Attributes:
+        lags: The distinct differences between the times.
+        products: (lags, Q, Q), which take the channel's correlation there to the terms' moments.
+        envelopes: (spectra, lags), the correlations of all spectra that are tried.
+        shifts: The frequencies that the terms can tell apart, and one more at either end.
+        waves: (Q, shifts), the terms of a tone at each.
+    """
+
+    def __init__(self, times: Array, projection: Array) -> None:
+        self.times, self.projection, count = times, projection, len(projection)
+        self.lags, where = np.unique(times[:, None] - times, return_inverse=True)
+        self.products = np.zeros((len(self.lags), count, count))
+        pairs = np.einsum("qs,pt->stqp", projection, projection)
+        np.add.at(self.products, where.ravel(), pairs.reshape(-1, count, count))
+        self.envelopes = _envelopes(self.lags)
+        reach = (count - 1) / (2 * np.ptp(times)) if count > 1 else 0.0
+        self.shifts = np.arange(-_SHIFTS - 1, _SHIFTS + 2) * (reach / _SHIFTS)
+        self.waves = projection @ np.exp(2j * np.pi * np.outer(times, self.shifts))
+
+    @staticmethod
+    def of(times: Array, projection: Array) -> "Sampling":
+        """Return the one that earlier frames had, if they had the same."""
+        return _sampling(times.tobytes(), projection.tobytes())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Sampling.of, (self.times, self.projection)
+
+
+@lru_cache(64)
+def _sampling(times: bytes, projection: bytes) -> Sampling:
+    starts = np.frombuffer(times)
+    return Sampling(starts, np.frombuffer(projection).reshape(-1, len(starts)))
+
+
 @dataclass(frozen=True, eq=False)
 class Doppler:
-    """The spectrum of a channel whose terms are C_q = Σₛ `projection`[q, s]·h(`times`[s])."""
+    """The spectrum of a channel of which a frame shows the `moments`."""
 
-    times: Array
-    projection: Array
+    sampling: Sampling
     moments: Moments
+
+    @property
+    def terms(self) -> int:
+        """Q."""
+        return len(self.moments.std)
 
     @cached_property
     def regression(self) -> Array:
@@ -56,15 +102,15 @@ class Doppler:
     @cached_property
     def shift(self) -> float:
         """The mean frequency: the peak of the terms' periodogram."""
-        if len(self.projection) == 1:
+        if self.terms == 1:
             return 0.0
-        best, reach = 0.0, (len(self.projection) - 1) / (2 * np.ptp(self.times))
-        for _ in range(4):
-            tried = best + reach * np.linspace(-1, 1, 33)
-            waves = self.projection @ np.exp(2j * np.pi * np.outer(self.times, tried))
-            best = tried[np.sum(waves.conj() * (self.moments.gram @ waves), axis=0).real.argmax()]
-            reach /= 16
-        return float(best)
+        waves, shifts = self.sampling.waves, self.sampling.shifts
+        power = (waves.conj() * (self.moments.gram @ waves)).real.sum(axis=0)
+        peak = int(power[1:-1].argmax())
+        before, best, after = power[peak : peak + 3].tolist()
+        bend = 2 * best - before - after
+        step = min(max((after - before) / (2 * bend), -1), 1) if bend > 0 else 0.0
+        return float(shifts[peak + 1] + step * (shifts[1] - shifts[0]))
 
     @property
     def turns(self) -> bool:
@@ -73,10 +119,10 @@ class Doppler:
         heard = len(std) > 1 and abs(gram[1, 0]) ** 2 > _SIGMAS * std[1] * gram[0, 0].real
         return heard and not self.shift**2 < OVER_SPREAD * self.spread**2
 
-    @property
+    @cached_property
     def spread(self) -> float:
         """The RMS width; NaN if the frame neither shows nor bounds it."""
-        spread = float(self._posterior @ np.tile(_SPREADS, len(_SHAPES)) ** 2) ** 0.5
+        spread = float(self._posterior @ _VARIANCES) ** 0.5
         left, std = _unexplained(self.moments.gram), self.moments.std / self.moments.gram[0, 0].real
         measured = len(left) > 1 and (left[1] > _SIGMAS * std[1] or spread < _SLOW)
         return spread if measured else np.nan
@@ -94,10 +140,8 @@ class Doppler:
 
     def correlation(self, lags: Array) -> Array:
         """Return the mean of h(t + lag)·h(t)*, for a channel of unit power."""
-        likely = np.flatnonzero(self._posterior > 1e-6)
-        weights = self._posterior[likely] / self._posterior[likely].sum()
-        distinct, where = np.unique(np.abs(lags), return_inverse=True)
-        envelope = (weights @ _envelopes(distinct)[likely])[where].reshape(lags.shape)
+        envelopes, where = (_kept if lags.size <= _MOST_KEPT else _at_lags)(lags.tobytes())
+        envelope = (self._likely @ envelopes).take(where).reshape(lags.shape)
         return envelope * np.exp(2j * np.pi * self.shift * lags)
 
     def wiener(self, times: Array) -> Array:
@@ -111,27 +155,50 @@ class Doppler:
         return np.maximum(1 + left.real, 0) / self._gram[0, 0].real
 
     def _cross(self, times: Array) -> Array:
-        return self.correlation(times[:, None] - self.times) @ self.projection.T
+        sampling = self.sampling
+        return self.correlation(times[:, None] - sampling.times) @ sampling.projection.T
+
+    @cached_property
+    def _shifted(self) -> Array:
+        """The sampling's `products` under the `shift`, with real and imaginary parts in a row."""
+        turns = np.exp(2j * np.pi * self.shift * self.sampling.lags)
+        return (self.sampling.products.reshape(len(turns), -1) * turns[:, None]).view(float)
+
+    def _expected(self, envelopes: Array) -> Array:
+        """Return the (..., Q, Q) moments of spectra whose correlations are (..., lags)."""
+        moments = (envelopes @ self._shifted).view(np.complex128)
+        return moments.reshape(*envelopes.shape[:-1], self.terms, self.terms)
 
     @cached_property
     def _gram(self) -> Array:
-        return self.projection @ self._cross(self.times)
+        return self._expected(self._likely @ self.sampling.envelopes)
+
+    @cached_property
+    def _likely(self) -> Array:
+        weights = self._posterior * (self._posterior > 1e-6)
+        return weights / weights.sum()
 
     @cached_property
     def _posterior(self) -> Array:
-        if len(self.projection) == 1:
+        if self.terms == 1:
             return _PRIOR / _PRIOR.sum()
-        shifted = self.projection * np.exp(2j * np.pi * self.shift * self.times)
-        distinct, where = np.unique(np.abs(self.times[:, None] - self.times), return_inverse=True)
-        envelopes = _envelopes(distinct)[:, where.reshape(len(self.times), -1)]
-        expected = _unexplained(shifted @ envelopes @ shifted.conj().T)[:, 1:]
+        expected = _unexplained(self._expected(self.sampling.envelopes))[:, 1:]
         gram, std = self.moments
         seen, mismatch = _unexplained(gram)[1:], np.full(len(std) - 1, _LATER_MISMATCH)
         mismatch[0] = _MISMATCH
-        variance = (std[1:] / gram[0, 0].real) ** 2 + (mismatch * expected) ** 2 + 1e-30
-        costs = np.sum((np.maximum(seen, 0) - expected) ** 2 / variance + np.log(variance), axis=1)
+        variance = (mismatch * expected) ** 2 + ((std[1:] / gram[0, 0].real) ** 2 + 1e-30)
+        costs = ((np.maximum(seen, 0) - expected) ** 2 / variance + np.log(variance)).sum(axis=1)
         weights = _PRIOR * np.exp((costs.min() - costs) / 2)
         return weights / weights.sum()
+
+
+def _at_lags(lags: bytes) -> tuple[Array, Array]:
+    """Return the `_envelopes` at the distinct lags, and which of those each lag is."""
+    distinct, where = np.unique(np.abs(np.frombuffer(lags)), return_inverse=True)
+    return _envelopes(distinct), where
+
+
+_kept = lru_cache(32)(_at_lags)
 
 
 def _envelopes(lags: Array) -> Array:
@@ -145,4 +212,5 @@ def _envelopes(lags: Array) -> Array:
 def _unexplained(gram: Array) -> Array:
     """Return the powers that a regression on the first term leaves, over that term's."""
     first = gram[..., :1, 0].real
-    return np.diagonal(gram, axis1=-2, axis2=-1).real / first - np.abs(gram[..., 0] / first) ** 2
+    shares = gram[..., 0] / first
+    return gram.diagonal(0, -2, -1).real / first - (shares.real**2 + shares.imag**2)

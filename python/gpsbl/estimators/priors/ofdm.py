@@ -98,7 +98,11 @@ class Prior:
         message = (first := first.followed()).message
         if message.motion is None:
             return self._learn(message, last, known, earlier) if last else first
-        known = known and min(known, *message.motion.levels)
+        lowest = known and min(known, *message.motion.levels)
+        apart = message.operator.orthogonal_terms and message.motion.ici is None
+        if apart and last is None and lowest == known:
+            return first  # The profiles were learned on values that hold none of the motion.
+        known = lowest
         if not message.operator.orthogonal_terms:
             # The motion has taken some of the values' noise with it, which is no lower for that.
             known = max(known or 0, _NOISE_KEPT * (first.residual_level() or first.noise_var))

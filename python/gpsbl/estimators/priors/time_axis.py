@@ -13,7 +13,7 @@ import numpy as np
 
 from gpsbl.checks import Array
 from gpsbl.estimators.core.ofdm_operator import GridOperator
-from gpsbl.estimators.priors.doppler import Doppler, Moments
+from gpsbl.estimators.priors.doppler import Doppler, Moments, Sampling
 
 # Pilots are too far apart if the channel's correlation falls below the first figure between them,
 # the usual bound of the coherence time. A still faster channel may keep up to the second by chance.
@@ -60,13 +60,21 @@ class TimeAxis:
 
     def channel_at(self, channel: Array, starts: Array) -> Array:
         """Return the (M, K, starts, F) of a mean channel (M, K, F)."""
-        times = starts / self.operator.grid.fft_size
-        result = np.empty((*channel.shape[:2], len(times), channel.shape[2]), np.complex128)
-        for user, (doppler, (deviations, _)) in enumerate(self._users):
-            weights = self._weights(user, times) * np.exp(1j * self._phase(user, times))[:, None]
-            weights = np.column_stack([weights @ doppler.regression, weights[:, 1:] * self.gain])
-            result[:, user] = weights @ np.stack([channel[:, user], *deviations], axis=1)
+        result = np.empty((*channel.shape[:2], len(starts), channel.shape[2]), np.complex128)
+        for user in range(channel.shape[1]):
+            np.matmul(*self.expansion(channel, user, starts), out=result[:, user])
         return result
+
+    def expansion(self, channel: Array, user: int, starts: Array) -> tuple[Array, Array]:
+        """Return the (starts, Q) weights and the (M, Q, F) terms that make one user's of that."""
+        times, (doppler, (deviations, _)) = starts / self.operator.grid.fft_size, self._users[user]
+        weights = self._weights(user, times) * np.exp(1j * self._phase(user, times))[:, None]
+        weights[:, 0] = weights @ doppler.regression
+        terms = np.empty((len(channel), doppler.terms, channel.shape[2]), np.complex128)
+        terms[:, 0] = channel[:, user]
+        for term, deviation in enumerate(deviations, 1):
+            np.multiply(deviation, self.gain, out=terms[:, term], dtype=terms.dtype)
+        return weights, terms
 
     def error_var_at(self, channel: Array, error_var: Array, starts: Array) -> Array:
         """Return the (K, starts) of a mean channel with that `error_var`."""
@@ -87,13 +95,14 @@ class TimeAxis:
         for user, own in enumerate(self._symbols):
             moments = STILL if self.terms is None else self.terms.moments(user)
             moments = moments if moments.gram[0, 0].real > moments.std[0] else STILL
-            found.append(Doppler(own.times, (own.values * own.shares)[: len(moments.std)], moments))
+            projection = own.values[: len(moments.std)] * own.shares
+            found.append(Doppler(Sampling.of(own.times, projection), moments))
         return found
 
     @cached_property
     def offsets(self) -> Array:
         """(K,), each user's carrier offset and mean Doppler shift in subcarriers, or NaN."""
-        shifts = [one.shift if len(one.projection) > 1 else np.nan for one in self.dopplers]
+        shifts = [one.shift if one.terms > 1 else np.nan for one in self.dopplers]
         return np.where(self._slopes != 0, self._slopes + np.nan_to_num(shifts), shifts)
 
     def too_far_apart(self, aliased: bool) -> Array:
@@ -102,8 +111,8 @@ class TimeAxis:
         `aliased` says that the inter-carrier interference contradicts the interpolation.
         """
         least = [
-            np.abs(one.correlation(np.diff(one.times))).min() if one.spread > 0 else 1
-            for one in self.dopplers
+            np.abs(one.correlation(own.times[1:] - own.times[:-1])).min() if one.spread > 0 else 1
+            for one, own in zip(self.dopplers, self._symbols, strict=True)
         ]
         return np.array(least) < (_COHERENT_BY_CHANCE if aliased else _COHERENT)
 
@@ -122,7 +131,7 @@ class TimeAxis:
     def _users(self) -> list[tuple[Doppler, tuple[Array, Array]]]:
         terms, none = self.terms, (np.empty(0), np.empty(0))
         return [
-            (one, terms.deviations(user, one) if terms and len(one.projection) > 1 else none)
+            (one, terms.deviations(user, one) if terms and one.terms > 1 else none)
             for user, one in enumerate(self.dopplers)
         ]
 
@@ -132,12 +141,12 @@ class TimeAxis:
         slopes = cpe_slopes(self.operator, self.ici_offsets)
         if self.terms is None:
             return slopes
-        shown = np.array([len(one.projection) > 1 for one in self.dopplers])
+        shown = np.array([one.terms > 1 for one in self.dopplers])
         return np.where(shown & ~self.operator.phases.any(axis=1), 0, slopes)
 
     def _weights(self, user: int, times: Array) -> Array:
         doppler, own = self.dopplers[user], self._symbols[user]
-        if (count := len(doppler.projection)) == 1:
+        if (count := doppler.terms) == 1:
             return np.ones((len(times), 1))
         if not self.linear:
             return doppler.wiener(times)
@@ -148,6 +157,8 @@ class TimeAxis:
     def _phase(self, user: int, times: Array) -> Array:
         """Return the line through the CPE, with what it leaves of them interpolated."""
         own = self._symbols[user]
+        if not (self._slopes[user] or own.phases.any()):
+            return np.zeros(len(times))
         line = 2 * np.pi * self._slopes[user] * (times - own.times.mean())
         return line + np.interp(times, own.times, self._jitter(user))
 

@@ -83,7 +83,8 @@ class WidebandChannel:
         self.subcarriers: Subcarriers = operator.subcarriers
         self._timing = TimingOffsets(self._setup.pilots)
         self._beams = Beams(self._setup.geometry)
-        self._priors = [Prior(self._setup.pilots, self._beams, self._setup.specular)] * 2
+        self._specular = not self._setup.for_detection
+        self._priors = [Prior(self._setup.pilots, self._beams, self._specular)] * 2
         self.path_prior, self._rested, self._rich = self._priors[0].flat, 0, 0
 
     def prior_for(self, pilots: GridOperator, memory: Memory | None) -> tuple[Prior, Memory | None]:
@@ -93,7 +94,7 @@ class WidebandChannel:
         for prior in self._priors:
             if pilots.has_values_of(prior.operator):
                 return prior, None
-        self._priors[1] = prior = Prior(pilots, self._beams, self._setup.specular)
+        self._priors[1] = prior = Prior(pilots, self._beams, self._specular)
         return prior, None
 
     def prior(self, frame: Observation, known: Knowledge, gains: Gains | None) -> _DelayPrior:

@@ -36,8 +36,9 @@ from gpsbl.model.arrays import Geometry
 from gpsbl.model.ofdm import OfdmGrid
 from gpsbl.model.waveform import Waveform
 
-# A message is held in single precision while its noise is above this share of its power.
-_SINGLE_NOISE = 1e-4
+# Single precision holds a frame whose noise is above the first share of its power, and whose power
+# is within the second factor of 1, so that products of two powers stay in range.
+_SINGLE_NOISE, _SINGLE_RANGE = 1e-4, 1e12
 # A user's channel stays as it is while its data have less than this share of its symbols' energy.
 _LEAST_DATA = 0.3
 # Symbols whose means have less than this share of their power do not show the waveform's peaks.
@@ -45,6 +46,12 @@ _LEAST_FOR_CURVE = 0.7
 # Inter-carrier interference (ICI) is left alone below this share of the noise.
 _NEGLIGIBLE = 0.03
 _DB_PER_NEPER = 20 / math.log(10)
+
+
+def precision_for(power: float, noise_var: float) -> type[np.complexfloating]:
+    """Return the type in which to hold a frame of this power, and its channel."""
+    single = noise_var > _SINGLE_NOISE * power and 1 / _SINGLE_RANGE < power < _SINGLE_RANGE
+    return np.complex64 if single else np.complex128
 
 
 class Region(NamedTuple):

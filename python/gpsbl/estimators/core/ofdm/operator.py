@@ -88,7 +88,7 @@ class OfdmOperator:
         self.noise_tolerance = max(
             5 / math.sqrt(math.prod(setup.frame_shape) / 2), _LEAST_TOLERANCE
         )
-        self._phase_errors = CommonPhaseErrors(setup.pilots)
+        self._phase_errors = CommonPhaseErrors(setup.pilots, only_large=setup.for_detection)
 
     def pilots_in(self, frame: Observation) -> GridOperator:
         """Return the pilots with the phase that each of their symbols has in this frame."""

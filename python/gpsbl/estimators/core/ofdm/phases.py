@@ -5,9 +5,12 @@ offset of any size needs no more than one term.
 """
 
 import numpy as np
+from scipy.fft import next_fast_len
 
 from gpsbl.checks import Array
 from gpsbl.estimators.core.ofdm_operator import GridOperator
+from gpsbl.estimators.kernels.fourier import Dft
+from gpsbl.estimators.kernels.rows import by_column
 from gpsbl.estimators.priors.delay_posterior import Posterior
 from gpsbl.estimators.priors.doppler import OVER_SPREAD
 from gpsbl.estimators.priors.moving_terms import MovingTerms
@@ -19,6 +22,23 @@ _SIGNIFICANT = 4.5
 _LEAST_TONES = 12
 # Users are apart in delay if less than this share of the others gets among a user's delays.
 _APART = 0.02
+# A channel that turns by up to so many radians about its mean keeps half its power in that mean.
+_SMALL_TURN = np.pi / 4
+
+
+class _Gate:
+    """The way from the subcarriers to one user's delays, under a window, and back."""
+
+    def __init__(self, operator: GridOperator, user: int) -> None:
+        bins, size, (first, last) = operator.bins, operator.grid.fft_size, operator.reach[user]
+        points = next_fast_len(int(bins[-1]) + 1, real=True)
+        inside = np.flatnonzero((np.arange(points) * size / points - first) % size < last - first)
+        self.taps = Dft(points, bins, inside, np.hanning(bins[-1] + 3)[bins + 1] ** 0.5 / points)
+        self._back = Dft(points, inside, -bins)
+
+    def __call__(self, seen: Array) -> Array:
+        """Return (..., F) without the delays that are not the user's."""
+        return self._back(self.taps(seen))
 
 
 class CommonPhaseErrors:
@@ -26,17 +46,22 @@ class CommonPhaseErrors:
 
     Users that share subcarriers are kept apart by their delays. Those that are not, as
     under a cover code or on different roots, show their turn only in a first posterior.
+
+    With `only_large`, turns that orthogonal terms in time can follow are left to those. Taking them
+    out would make the pilots new in each frame, and no longer orthogonal where they share a comb.
     """
 
-    def __init__(self, operator: GridOperator) -> None:
+    def __init__(self, operator: GridOperator, only_large: bool = False) -> None:
         self._operator, pilots = operator, operator.pilots
-        self._shared = {}
+        self._shared, self._gates = {}, {}
+        self._least = _SMALL_TURN if only_large and operator.orthogonal_terms else 0.0
         for user, own in enumerate(pilots):
             if np.count_nonzero(np.count_nonzero(own, axis=0) > 1) < _LEAST_TONES:
                 continue
             others = np.delete(pilots, user, axis=0) * own.conj()
             others = others[others.any(axis=(1, 2))]
-            leak = np.linalg.norm(self._gated(others, user)) ** 2
+            self._gates[user] = gate = _Gate(operator, user)
+            leak = np.linalg.norm(gate(others)) ** 2
             if leak <= _APART * np.sum(np.abs(own) ** 4):
                 self._shared[user] = len(others) > 0
 
@@ -48,8 +73,9 @@ class CommonPhaseErrors:
             symbols = np.flatnonzero(pilots[user].any(axis=1))
             own = pilots[user, symbols]
             seen = y[:, symbols] * own.conj()
-            angles = _angles(self._gated(seen, user) * (own != 0) if shared else seen)
-            if angles.any():  # A turn within the Doppler spread is left to the terms.
+            angles = _angles(self._gates[user](seen) * (own != 0) if shared else seen)
+            # A turn within the Doppler spread is left to the terms.
+            if np.abs(angles).max() > self._least:
                 spread = self._spread(seen * np.exp(-1j * angles)[:, None], own != 0, user)
                 phases[user, symbols] = angles * (angles.var() > OVER_SPREAD * spread)
         return phases if phases.any() else None
@@ -70,23 +96,10 @@ class CommonPhaseErrors:
     def _spread(self, seen: Array, sent: Array, user: int) -> float:
         """Return the share of the power of (M, S, F) that changes between the symbols."""
         mean = sent * seen.sum(axis=1, keepdims=True) / np.maximum(sent.sum(axis=0), 1)
-        taps, inside = self._taps(np.array([mean, seen - mean]), user)
-        still, moving = np.sum(np.abs(taps[..., inside]) ** 2, axis=(1, 2))
+        still, moving = (
+            by_column(self._gates[user].taps(x)).sum(axis=0) for x in (mean, seen - mean)
+        )
         return float(still @ (moving - np.median(moving)) / (still @ still))
-
-    def _gated(self, seen: Array, user: int) -> Array:
-        """Return (M, S, F) without the delays that are not the user's."""
-        taps, inside = self._taps(seen, user)
-        return np.fft.fft(taps * inside)[..., self._operator.bins]
-
-    def _taps(self, seen: Array, user: int) -> tuple[Array, Array]:
-        """Return the impulse responses of (..., F), and which of their delays are the user's."""
-        bins, size = self._operator.bins, self._operator.grid.fft_size
-        first, last = self._operator.reach[user]
-        spectrum = np.zeros((*seen.shape[:-1], bins[-1] + 1), complex)
-        spectrum[..., bins] = seen * np.hanning(bins[-1] + 3)[bins + 1] ** 0.5
-        inside = (np.arange(bins[-1] + 1) * size / (bins[-1] + 1) - first) % size < last - first
-        return np.fft.ifft(spectrum), inside
 
 
 def _angles(seen: Array) -> Array:
@@ -95,7 +108,7 @@ def _angles(seen: Array) -> Array:
         terms = so_far.conj() * seen[:, symbol]
         angles[symbol] = angles[symbol - 1]
         # Distortion is alike at all antennas, so only subcarriers count as independent.
-        by_tone, total = terms.sum(axis=0), terms.sum()
+        total = (by_tone := terms.sum(axis=0)).sum()
         across = np.linalg.norm((by_tone * np.exp(-1j * np.angle(total))).imag)
         if abs(total) > _SIGNIFICANT * across and np.count_nonzero(by_tone) >= _LEAST_TONES:
             angles[symbol] += np.angle(total * np.exp(-1j * angles[symbol]))
