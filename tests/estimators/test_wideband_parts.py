@@ -113,7 +113,8 @@ def test_packed_matrices_invert_and_multiply(real, tolerance):
     pivots = hermitian.invert(packed)
     dense = np.einsum("id,db,jd->bij", atoms, powers, atoms.conj()) + np.eye(5)
     expected = np.linalg.solve(dense, vectors.T).T
-    np.testing.assert_allclose(angles._times(packed, vectors), expected, atol=tolerance)
+    parts = hermitian.multiply(packed, vectors.real.copy(), vectors.imag.copy())
+    np.testing.assert_allclose(parts, (expected.real, expected.imag), atol=tolerance)
     np.testing.assert_allclose(np.log(pivots).sum(0), np.linalg.slogdet(dense)[1], rtol=tolerance)
 
 
@@ -168,11 +169,20 @@ def test_a_bands_values_and_atoms_match_plain_indexing(grid):
     back = np.zeros_like(frames)
     group.scatter(values, back, some)
     assert np.vdot(back, frames) == pytest.approx(np.vdot(values, values))
-    which = np.arange(0, len(band.steps), 2)
+    which = np.flatnonzero(np.arange(len(band.steps)) % 23 != 4)
     turns = np.outer(band.delays[which], band.frequencies - band.frequencies[0])
-    atoms = np.exp(-1j * turns) * band.pilots[band.owner[which]]
-    np.testing.assert_allclose(band.atoms(which), atoms, atol=1e-9)
-    np.testing.assert_allclose(band.gram(which), atoms.conj() @ atoms.T, atol=1e-9)
+    plain, atoms = np.exp(-1j * turns) * band.pilots[band.owner[which]], band.atoms(which)
+    phases = np.exp(1j * np.angle(rows.products(plain, atoms)))
+    np.testing.assert_allclose(atoms, plain * phases[:, None], atol=1e-9)
+    table, first, second = band.gram(which)
+    np.testing.assert_allclose(table[first[:, None] + second], atoms.conj() @ atoms.T, atol=1e-9)
+    assert band.real == (grid is not RANDOM)
+    # The periodogram is that of the atoms, under a Hann window.
+    values, places = group.gather(frames), operator.bins[group.tones]
+    places = (places - places[0]) // np.gcd.reduce(np.diff(places))
+    tapered = atoms * np.hanning(places[-1] + 3)[places + 1]
+    power = np.mean(np.abs(values @ tapered.conj().T) ** 2, axis=0) / rows.energies(tapered)
+    np.testing.assert_allclose(band.periodogram(values).power[which], power, rtol=1e-3)
 
 
 def test_a_tone_falls_on_the_subcarriers_as_its_samples_do():

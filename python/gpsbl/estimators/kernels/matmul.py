@@ -11,7 +11,11 @@ def product(left: Array, right: Array, out: Array | None = None, first: int = 0)
     """Return left·right, or write it into a contiguous `out` from its `first` column on."""
     if out is None:
         out = np.empty((len(left), right.shape[1]), np.promote_types(left.dtype, right.dtype))
-    if left.dtype.char == right.dtype.char == out.dtype.char == "F":
+    kinds = left.dtype.char + right.dtype.char + out.dtype.char
+    if kinds in ("fFF", "dDD"):
+        parts = np.ascontiguousarray(right).view(left.dtype)
+        product(left, parts, out.view(left.dtype), 2 * first)
+    elif kinds in ("FFF", "fff"):
         _product(np.ascontiguousarray(left), np.ascontiguousarray(right), out, first)
     else:
         np.matmul(left, right, out=out[:, first : first + right.shape[1]])
@@ -25,7 +29,10 @@ def _product(left: Array, right: Array, out: Array, first: int) -> None:
 
 @inner
 def multiply(left: Array, right: Array, out: Array) -> None:
-    """Write left·right. Each is real or complex, and `right` and `out` have contiguous rows."""
+    """Write left·right. Each is real or complex, and `right` and `out` have contiguous rows.
+
+    `left` and `out` may have more columns than that takes.
+    """
     last = len(left) - 1
     for column in range(0, right.shape[1], WIDE):
         for i0 in range(0, len(left), 8):

@@ -7,6 +7,10 @@ import numpy as np
 
 from gpsbl.checks import Array
 from gpsbl.estimators.kernels.jit import kernel
+from gpsbl.estimators.kernels.lanes import WIDE, load16, store16
+
+# Rounding errors add up over so many products at the most.
+_RUN = 16
 
 
 @kernel
@@ -30,11 +34,18 @@ def scatter(values: Array, places: Array, weights: Array, first: int, flat: Arra
 
 
 @kernel
-def delayed(phasors: Array, steps: Array, bins: Array, paths: Array) -> None:
-    """Write phasors[steps[d]·bins[n]] into (D, N), counting round the table, for `bins` ≥ 0."""
-    size = len(phasors)
-    for d in range(len(steps)):
-        step = steps[d] % size
+def delayed(phasors: Array, steps: Array, bins: Array, factors: Array, paths: Array) -> None:
+    """Write factors[d]·phasors[steps[d]·bins[n]] into (D, N), counting round the table.
+
+    `paths` has one more row, to work in. A row is mostly the one before, delayed by one step.
+    """
+    size, last = len(phasors), len(steps)
+    for d in range(-1, last):
+        if d > 0 and d % _RUN and steps[d] == steps[d - 1] + 1 and factors[d] == factors[d - 1]:
+            for n in range(0, len(bins), WIDE):
+                store16(load16(paths, d - 1, n) * load16(paths, last, n), paths, d, n)
+            continue
+        step, factor, row = (1, 1 + 0j, last) if d < 0 else (steps[d], factors[d], d)
         for n in range(len(bins)):
-            turns = np.int64((step * bins[n] + 0.5) * (1 / size))
-            paths[d, n] = phasors[np.uint64(step * bins[n] - turns * size)]
+            turns = np.int64(np.floor((step * bins[n] + 0.5) * (1 / size)))
+            paths[row, n] = factor * phasors[np.uint64(step * bins[n] - turns * size)]

@@ -16,10 +16,11 @@ import numpy as np
 from gpsbl.checks import Array
 from gpsbl.estimators.core.messages import Posterior
 from gpsbl.estimators.impairments.gains import Gains
-from gpsbl.estimators.kernels import hermitian
+from gpsbl.estimators.kernels import beam_filters
+from gpsbl.estimators.kernels.matmul import product
 from gpsbl.estimators.kernels.rows import by_column, energies
 from gpsbl.estimators.priors.beams import Beams
-from gpsbl.estimators.priors.delay_profile import Profile, closeness
+from gpsbl.estimators.priors.delay_profile import Profile, bell, in_precision
 from gpsbl.estimators.priors.plane_waves import PathSet
 
 # Set on the simulated clusters: each step's penalty for one snapshot. Its logarithm falls with
@@ -28,7 +29,7 @@ _PENALTIES, _PENALTY_DECAY = (2.6, 1.5), 0.3
 # Delays are pooled over so many cells.
 _DELAY_WIDTH = 0.25
 # Single precision holds up to this signal-to-noise ratio of the strongest mode in one beam.
-_SINGLE_SNR = 1e5
+_SINGLE_SNR = 1e6
 # The answer has single precision up to this one, where rounding is 40 dB below the noise.
 _SINGLE_OUTPUT_SNR = 1e9
 # Independent antennas gain about the first log likelihood for each degree of freedom, by chance
@@ -147,7 +148,7 @@ class _Joint(BeamFilter):
     """The filter with all modes in one system for each beam.
 
     Attributes:
-        inverse: (r, r, B), each σ_b²·C_b⁻¹, packed.
+        inverse: (r, r, B), each σ_b²·C_b⁻¹; real if the profile's atoms are.
         powers: (D, B), each beam's γ over the profile's and over its `levels`.
     """
 
@@ -155,17 +156,15 @@ class _Joint(BeamFilter):
     powers: Array
 
     def under(self, profile: Profile) -> BeamFilter:
-        atoms = np.ascontiguousarray(profile.atoms * np.sqrt(profile.powers / profile.noise_var))
-        outer = np.empty((len(atoms), *atoms.shape))
-        hermitian.outer_products(atoms, outer)
-        hermitian.invert(inverse := outer @ self.powers)
+        outer, powers = _outer_products(profile, False)[1], self.powers.astype(float)
+        inverse = np.empty((len(profile.modes), len(profile.modes), len(self.levels)), outer.dtype)
+        beam_filters.invert(outer, outer[:0], powers, inverse, powers)
         divergence = _divergence(profile, inverse, self.levels, self.belief)
         return replace(self, profile=profile, inverse=inverse, divergence=divergence)
 
     def __call__(self, coordinates: Array) -> tuple[Array, float]:
-        single = self.inverse.dtype == np.float32
-        seen = self.beams.analyse(coordinates.astype(np.complex64) if single else coordinates)
-        noise = _times(self.inverse, seen)
+        seen = self.beams.analyse(in_precision(coordinates, self.inverse.dtype.char in "fF"))
+        beam_filters.apply(self.inverse, seen, noise := np.empty_like(seen))
         innovation = np.vdot(seen * (1 / self.levels), noise).real * seen.shape[1] / seen.size
         mean = coordinates - self.beams.synthesise(noise)
         if self.belief < 1:
@@ -234,51 +233,46 @@ def learn(
 def _learn_joint(
     profile: Profile, beams: Beams, coordinates: Array, levels: Array, gains: Gains | None = None
 ) -> BeamFilter:
-    noise_var, size = profile.noise_var, len(profile.modes)
-    single = profile.modes[-1] * len(levels) / (noise_var * levels.min()) < _SINGLE_SNR
-    real, both = (np.float32, np.complex64) if single else (np.float64, np.complex128)
-    levels = levels.astype(real)
-    seen = beams.analyse((coordinates * noise_var**-0.5).astype(both)) / np.sqrt(levels)
-    atoms = np.ascontiguousarray(profile.atoms * np.sqrt(profile.powers / noise_var), both)
-    outer: Array = np.empty((size, size, atoms.shape[1]), real)
-    hermitian.outer_products(atoms, outer)
-    # With these, a product with a packed matrix A gives aᴴ·A·a.
-    forms = (outer * (2 - np.eye(size)).astype(real)[..., None]).reshape(size**2, -1).T
-    near = closeness(profile.band, profile.which, _DELAY_WIDTH).astype(real)
+    noise_var, size, band = profile.noise_var, len(profile.modes), profile.band
+    single = bool(profile.modes[-1] * len(levels) / (noise_var * levels.min()) < _SINGLE_SNR)
+    levels, (atoms, outer) = in_precision(levels, single), _outer_products(profile, single)
+    seen = beams.analyse(in_precision(coordinates, single))
+    seen *= (noise_var * levels) ** -0.5
+    adjoint, forms = np.conjugate(atoms.T, order="C"), np.ascontiguousarray(outer.T)
+    near = (
+        band.places[profile.which],
+        bell(_DELAY_WIDTH * band.cell),
+        in_precision(beams.pool, single),
+    )
 
     # The beams' γ, over the common one and over their noise.
-    powers = np.ones((atoms.shape[1], 1), real) / levels
-    diagonal = 1 / (1 + (profile.modes / noise_var).astype(real)[:, None] / levels)
-    noise, norms = seen * diagonal, np.abs(atoms.T) ** 2 @ diagonal
-    cost = np.vdot(seen, noise).real / len(seen) - np.log(diagonal).sum()
+    powers = (1 / levels)[None].repeat(len(adjoint), axis=0)
+    diagonal = levels / (levels + in_precision(profile.modes / noise_var, single)[:, None])
+    noise, norms = seen * diagonal, product(np.abs(adjoint) ** 2, diagonal)
+    gain = np.vdot(seen, noise).real / len(seen) - np.log(diagonal).sum()
+    inverse = np.empty((size, size, len(levels)), atoms.dtype)
     for penalty in _PENALTIES:
-        means = atoms.conj().T @ noise
-        heard = (by_column(means) / len(means)).astype(real)
-        weights = np.sqrt(powers * norms)
-        both_sums = (near @ np.array([weights * heard / norms, weights])).reshape(-1, len(levels))
-        above, below = (both_sums @ beams.pool + 1e-9).reshape(2, *weights.shape)
-        ratios = above / (below * penalty ** len(seen) ** -_PENALTY_DECAY)
-        powers = powers * ratios * np.sqrt(ratios)
-        inverse = (outer.reshape(size**2, -1) @ powers).reshape(size, size, -1)
-        pivots = hermitian.invert(inverse)
-        noise = _times(inverse, seen)
-        if penalty != _PENALTIES[-1]:
-            norms = np.maximum(forms @ inverse.reshape(size**2, -1), 1e-20)
-    gain = cost - np.vdot(seen, noise).real / len(seen) - np.log(pivots).sum()
-    gain *= len(seen) ** 0.5 / np.sum(1 - diagonal)
-    belief = float(np.interp(gain, (_CHANCE, _BELIEVED), (0, 1)))
+        matches = product(adjoint, noise.swapaxes(0, 1).reshape(size, -1))
+        matches = matches.reshape(len(adjoint), len(seen), -1)
+        beam_filters.step(matches, norms, *near, penalty ** len(seen) ** -_PENALTY_DECAY, powers)
+        wanted = forms[:0] if penalty == _PENALTIES[-1] else forms
+        log_determinant = beam_filters.invert(outer, wanted, powers, inverse, norms)
+        beam_filters.apply(inverse, seen, noise)
+    gain -= np.vdot(seen, noise).real / len(seen) + log_determinant
+    gain *= len(seen) ** 0.5 / (1 - diagonal).sum()
+    belief = min(max(float(gain - _CHANCE) / (_BELIEVED - _CHANCE), 0.0), 1.0)
     rest = belief, _divergence(profile, inverse, levels, belief), len(coordinates), gains
     return _Joint(profile, beams, levels, *rest, inverse=inverse, powers=powers)
 
 
 def _divergence(profile: Profile, inverse: Array, levels: Array, belief: float) -> Array:
-    passed = levels @ (1 - inverse.diagonal()) / len(levels)
+    passed = levels @ (1 - inverse.diagonal().real) / len(levels)
     return belief * passed + (1 - belief) * profile.gains
 
 
-def _times(packed: Array, vectors: Array) -> Array:
-    product = np.empty_like(vectors)
-    product.real, product.imag = hermitian.multiply(
-        packed, vectors.real.copy(), vectors.imag.copy()
-    )
-    return product
+def _outer_products(profile: Profile, single: bool) -> tuple[Array, Array]:
+    """Return the atoms at their power over the noise, and their packed outer products."""
+    atoms = in_precision(profile.atoms * np.sqrt(profile.powers / profile.noise_var), single)
+    outer = np.empty((len(atoms) * (len(atoms) + 1) // 2, atoms.shape[1]), atoms.dtype)
+    beam_filters.outer_products(atoms, outer)
+    return atoms, outer

@@ -1,5 +1,7 @@
 """A stretch of one group's subcarriers, and the delays at which it can have paths."""
 
+import math
+from fractions import Fraction
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,6 +12,8 @@ from gpsbl.checks import Array
 from gpsbl.estimators.core.ofdm_operator import OVERSAMPLING, GridOperator
 from gpsbl.estimators.core.setup import NOISE_FLOOR
 from gpsbl.estimators.kernels import subcarriers
+from gpsbl.estimators.kernels.fourier import Dft
+from gpsbl.estimators.kernels.matmul import product
 from gpsbl.estimators.kernels.rows import by_column
 
 # The chance that noise passes for a path: in each cell of the prefix, and anywhere outside it.
@@ -21,6 +25,11 @@ _MOST_COMPARED = 24
 _END = 0.25
 # A path is early from so many cells before the FFT window.
 _EARLY = 2
+# Cyclic shifts are whole parts of the delays, of which NR has up to 12. Pilots are taken for shifts
+# of one another if they differ from that by less than the second.
+_MOST_SHIFTS, _SHIFTED = 24, 1e-5
+# Inner products are real if their imaginary parts are below this share of the largest.
+_REAL = 1e-12
 
 
 class Periodogram(NamedTuple):
@@ -42,8 +51,11 @@ class Periodogram(NamedTuple):
 class Band:
     """The subcarriers `tones` of the group `number`. An atom is the values that one path gives.
 
+    An atom has its phase at the middle of the band. If the pilots' power is symmetric about that,
+    the atoms' inner products are real, and so is all the algebra on them, at a quarter of the work.
+
     Attributes:
-        rows: Which of the group's values lie in the band.
+        rows: Which of the group's values lie in the band, which has `width` subcarriers.
         pilots: (G, N), for those values.
         owner: (atoms,), each atom's user, counted within the group.
         steps: (atoms,), its delay in steps, of which `cell` make up the band's resolution.
@@ -63,6 +75,7 @@ class Band:
         self.group = group = operator.groups[number]
         self.tones = tones = tones or slice(0, len(operator.bins))
         self.rows = slice(*np.searchsorted(group.tones, (tones.start, tones.stop)))
+        self.width = tones.stop - tones.start
         self.pilots = group.pilots[:, self.rows]
         self.energy = np.sum(np.abs(self.pilots) ** 2, axis=1)
         bins = operator.bins[group.tones[self.rows]]
@@ -70,7 +83,9 @@ class Band:
         # A comb's periodogram repeats, so one period of it is enough.
         self._stride = int(np.gcd.reduce(self._bins)) or 1
         cells = int(self._bins[-1]) // self._stride + 1
-        self._period = fft.next_fast_len(OVERSAMPLING * cells)
+        self._shifts = _cyclic_shifts(self.pilots, self._bins // self._stride)
+        parts = math.lcm(*(shift.denominator for shift in self._shifts or ()))
+        self._period = parts * fft.next_fast_len(-(-OVERSAMPLING * cells // parts), real=True)
         self.cell, self._points = self._period / cells, self._period * self._stride
         step = grid.fft_size / self._points
         ranges = [np.arange(*np.ceil(own / step), dtype=int) for own in operator.reach[group.users]]
@@ -90,7 +105,7 @@ class Band:
         self.early = self.steps < -_EARLY * self.cell
         usual = max(grid.prefix / 2, self.cell * step)
         self.early_odds = -first / usual * np.exp(np.minimum(self.delays, 0) / usual)
-        phasors = np.exp(-2j * np.pi / self._points * np.arange(self._points))
+        phasors = np.exp(-1j * np.pi / self._points * np.arange(2 * self._points))
         self._phasors = phasors, phasors.astype(np.complex64)
 
     @cached_property
@@ -111,27 +126,49 @@ class Band:
             slice(self.tones.start - tones, self.tones.stop - tones),
         )
 
-    def atoms(self, which: Array) -> Array:
+    def atoms(self, which: Array, single: bool = False) -> Array:
         """Return the (which, N) values."""
-        return self._paths(which, self._bins) * self.pilots[self.owner[which]]
+        paths = self.responses(which, True, single)
+        pilots = self.pilots.astype(paths.dtype)
+        paths *= pilots if len(pilots) == 1 else pilots[self.owner[which]]
+        return paths
 
-    def gram(self, which: Array) -> Array:
-        """Return the atoms' inner products. They depend only on the two users and the lag."""
-        steps, users, table = self.steps[which] % self._period, self.owner[which], self._by_lag
-        rows = users * table[0].size + self._period - steps
-        return table.take(rows[:, None] + (users * table.shape[2] + steps))
+    def gram(self, which: Array) -> tuple[Array, Array, Array]:
+        """Return the atoms' inner products as table[rows[i] + columns[j]], and so these three.
+
+        They depend only on the two users and the lag.
+        """
+        steps, users, table = self.steps[which], self.owner[which], self._by_lag[0]
+        rows = users * table[0].size + (table.shape[2] // 2 - steps)
+        return table.ravel(), rows, users * table.shape[2] + steps
+
+    @property
+    def real(self) -> bool:
+        """Whether the inner products are."""
+        return np.isrealobj(self._by_lag[0])
 
     @cached_property
-    def _by_lag(self) -> Array:
-        """(G, G, 2·period), with the lag 0 in the middle."""
+    def _by_lag(self) -> tuple[Array, Array]:
+        """(G, G, lags), with the lag 0 in the middle, and the (G,) phases of the users' atoms."""
         products = np.zeros((self._period, *[len(self.pilots)] * 2), np.complex128)
-        pilots = self.pilots.T
+        pilots, most = self.pilots.T, np.ptp(self.steps)
         np.add.at(products, self._bins // self._stride, pilots.conj()[..., None] * pilots[:, None])
-        return np.tile(fft.fft(products.transpose(1, 2, 0)), 2).copy()
+        lags = np.arange(-most, most + 1)
+        table = fft.fft(products.transpose(1, 2, 0)).take(lags, axis=2, mode="wrap")
+        table *= self._phasors[0].take(-lags * self._bins[-1], mode="wrap")
+        largest = np.take_along_axis(table[0], np.abs(table[0]).argmax(axis=1)[:, None], 1)[:, 0]
+        turns = np.exp(-1j * np.angle(largest))
+        table *= np.outer(turns.conj(), turns)[..., None]
+        real = np.abs(table.imag).max() < _REAL * self.energy.max()
+        return np.ascontiguousarray(table.real if real else table), turns
 
     def responses(self, which: Array, at_pilots: bool = False, single: bool = False) -> Array:
         """Return the same paths without the pilots, on all the band's subcarriers or on theirs."""
-        return self._paths(which, self._bins if at_pilots else self._all_bins, single)
+        bins, phasors = self._bins if at_pilots else self._all_bins, self._phasors[single]
+        paths = np.empty((len(which) + 1, len(bins)), phasors.dtype)
+        turns = self._by_lag[1][self.owner[which]]
+        subcarriers.delayed(phasors, self.steps[which], 2 * bins - self._bins[-1], turns, paths)
+        return paths[:-1]
 
     @cached_property
     def alias(self) -> Array | None:
@@ -139,12 +176,6 @@ class Band:
         if len(self.pilots) > 1 or self._stride == 1:
             return None
         return np.exp(-2j * np.pi / self._stride * self._all_bins)
-
-    def _paths(self, which: Array, bins: Array, single: bool = False) -> Array:
-        phasors = self._phasors[single]
-        paths = np.empty((len(which), len(bins)), phasors.dtype)
-        subcarriers.delayed(phasors, self.steps[which], bins % self._points, paths)
-        return paths
 
     def near(self, marked: Array, cells: float) -> Array:
         """Return which atoms lie within so many cells of a marked one of the same user."""
@@ -178,42 +209,59 @@ class Band:
         return Periodogram(power, floor, snapshots, detected)
 
     @cached_property
-    def _windows(self) -> Array:
-        """Each user's conjugate pilots, under a Hann window over the span of its own."""
-        windows = np.zeros(self.pilots.shape, np.complex64)
+    def _transforms(self) -> list[tuple[Array, Dft]]:
+        """Each user's window and FFT; only the first's if the others are cyclic shifts of it.
+
+        A window is the conjugate pilots, under a Hann window over the span of their own.
+        """
+        windows = np.zeros(self.pilots.shape, np.complex128)
         for window, pilots in zip(windows, self.pilots, strict=True):
             if (own := self._bins[pilots != 0]).size:
                 place = (self._bins - own[0] + self._stride) / (np.ptp(own) + 2 * self._stride)
                 window[:] = pilots.conj() * np.sin(np.pi * place) ** 2
                 window /= np.linalg.norm(window)
-        return windows
-
-    @cached_property
-    def _gathers(self) -> tuple[Array, Array, list[Array]]:
-        """Where the values go in the spectrum, the first at each place, and each user's taps."""
-        places, firsts = np.unique(self._bins // self._stride, return_index=True)
-        users = range(len(self.pilots))
-        return places, firsts, [self.steps[self.owner == user] % self._period for user in users]
+        places = np.unique(self._bins // self._stride)
+        picks = [self.steps[self.owner == user] for user in range(len(windows))]
+        if self._shifts:
+            pairs = zip(picks, self._shifts, strict=True)
+            picks = [np.concatenate([own - int(shift * self._period) for own, shift in pairs])]
+        return [
+            (window, Dft(self._period, places, own, window if len(places) == len(window) else 1))
+            for window, own in zip(windows, picks, strict=False)
+        ]
 
     def _taps(self, values: Array) -> Array:
-        (places, firsts, steps), parts = self._gathers, []
-        gapless = places[-1] == len(places) - 1
-        for window, own in zip(self._windows, steps, strict=True):
-            spectrum = np.multiply(values, window, dtype=np.complex64)
-            if len(places) < len(window):
-                spectrum = np.add.reduceat(spectrum, firsts, axis=1)
-            if not gapless:
-                spectrum, packed = np.zeros((len(values), places[-1] + 1), np.complex64), spectrum
-                spectrum[:, places] = packed
-            taps = fft.ifft(spectrum, self._period, norm="forward", overwrite_x=True)
-            parts.append(taps.take(own, axis=1))
+        values, parts = values.astype(np.complex64, copy=False), []
+        for window, dft in self._transforms:
+            if len(dft.plans["F"].places) < len(window):  # A subcarrier has several values.
+                firsts = np.flatnonzero(np.diff(self._bins, prepend=-1))
+                parts.append(dft(np.add.reduceat(values * window, firsts, 1, np.complex64)))
+            else:
+                parts.append(dft(values))
         return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+
+def _cyclic_shifts(pilots: Array, places: Array) -> list[Fraction] | None:
+    """Return by how many cycles a place each user's pilots turn against the first's, if they do.
+
+    A cover code over pairs of subcarriers is such a shift, by half a cycle.
+    """
+    products, shifts = pilots * pilots[0].conj(), []
+    for own, mixed in zip(pilots, products, strict=True):
+        turn = np.angle(np.vdot(mixed[:-1] * (np.diff(places) == 1), mixed[1:])) / (2 * np.pi)
+        shifts.append(shift := Fraction(turn).limit_denominator(_MOST_SHIFTS))
+        shifted = pilots[0] * np.exp(2j * np.pi * float(shift) * places)
+        whole = np.linalg.norm(own) * np.linalg.norm(shifted)
+        if not abs(np.vdot(shifted, own)) > (1 - _SHIFTED**2) * whole:
+            return None
+    parts = math.lcm(*(shift.denominator for shift in shifts))
+    return shifts if parts <= _MOST_SHIFTS and fft.next_fast_len(parts, True) == parts else None
 
 
 def _snapshots(taps: Array) -> float:
     """Return (tr R)²/tr R² for the covariance R of the columns, from the angles between them."""
     rows, count = taps.shape
-    gram = taps.conj().T @ taps
+    gram = product(taps.T.conj(), taps)
     norms = gram.diagonal().real.astype(float)
     if count < 3 or not norms.all():
         return rows

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import fft
 
 from gpsbl.checks import Array
+from gpsbl.estimators.kernels.matmul import product
 from gpsbl.model.antenna_array import layout_of
 from gpsbl.model.arrays import Geometry
 from gpsbl.model.layout import TOLERANCE, lattice_of
@@ -88,11 +89,13 @@ class Beams:
     def analyse(self, rows: Array) -> Array:
         """Return the (snapshots, r, B) of (frames·M, r). Noise keeps its variance."""
         size, (_, count) = rows.shape[1], self.members.shape
-        parts = rows.reshape(-1, self.members.size, size).take(self.members, axis=1)
+        parts = rows
+        if len(self.members) > 1:
+            parts = rows.reshape(-1, self.members.size, size).take(self.members, axis=1)
         parts = np.ascontiguousarray(parts.reshape(-1, count, size).swapaxes(1, 2))
         if not self._matrices:
             return self._by_fft(parts)
-        beams = parts.reshape(-1, count) @ self._matrices[rows.dtype.char][0]
+        beams = product(parts.reshape(-1, count), self._matrices[rows.dtype.char][0])
         return beams.reshape(len(parts), size, -1)
 
     def _by_fft(self, parts: Array) -> Array:
@@ -102,7 +105,8 @@ class Beams:
     def synthesise(self, beams: Array) -> Array:
         """Return the (M, r) of one frame's beams."""
         if self._matrices:
-            parts = beams @ self._matrices[beams.dtype.char][1]
+            back = self._matrices[beams.dtype.char][1]
+            parts = product(beams.reshape(-1, len(back)), back).reshape(*beams.shape[:2], -1)
         else:
             both = self._dft(beams.reshape(*beams.shape[:2], 2, -1), fft.ifft)
             parts = (
@@ -133,7 +137,7 @@ def _line(antennas: int) -> tuple[Array, Array]:
 def _both_ways(matrix: Array) -> dict[str, tuple[Array, Array]]:
     """Return a tight frame's analysis and synthesis, for single and for double precision."""
     back = matrix.T * (len(matrix) / matrix.shape[1])
-    return {kind: (matrix.conj().astype(kind), back.astype(kind)) for kind in "FD"}
+    return {kind: (matrix.conj().astype(kind, "C"), back.astype(kind, "C")) for kind in "FD"}
 
 
 def _lattices(geometry: Geometry) -> tuple[Array, tuple[int, int] | None]:

@@ -16,11 +16,13 @@ from functools import cached_property, lru_cache
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from gpsbl.checks import Array
 from gpsbl.estimators.core.setup import NOISE_FLOOR
-from gpsbl.estimators.kernels.rows import by_column, energies
+from gpsbl.estimators.kernels import profile_steps
+from gpsbl.estimators.kernels.matmul import product
+from gpsbl.estimators.kernels.rows import energies
 from gpsbl.estimators.priors.band import Band, Periodogram
 
 # These were set on the simulated clusters, where the error changes by 1 % if one is doubled.
@@ -55,13 +57,8 @@ _TAIL, _EARLY_USERS = 3.0, 0.1
 _CLUSTER_CELLS = 24
 # Single precision serves the steps up to this signal-to-noise ratio over all values, and the
 # interpolation up to the second, of the strongest mode.
-_SINGLE_SNR, _SINGLE_OUTPUT_SNR = 2e4, 2e5
-_ROUTINES = {
-    "F": (blas.cherk, blas.ctrmm, lapack.cpotrf, lapack.ctrtri, lapack.cheevd),
-    "D": (blas.zherk, blas.ztrmm, lapack.zpotrf, lapack.ztrtri, lapack.zheevd),
-}
-# With more than so many rows for each dimension, the steps take their QR factor instead.
-_MOST_ROWS = 4
+_SINGLE_SNR, _SINGLE_OUTPUT_SNR = 1e5, 2e5
+_EIGH = {"f": lapack.ssyevd, "d": lapack.dsyevd, "F": lapack.cheevd, "D": lapack.zheevd}
 # What a `Profile` has worked out that holds at any scale.
 _SCALE_FREE = {"_single", "_double", "_shared_pilots", "outputs", "mode_energies", "wrapped"}
 
@@ -75,7 +72,7 @@ class Profile:
         which: (D,), its atoms that have power, and `powers` their γ.
         basis: (N, r), orthonormal.
         modes: (r,), the variances of c.
-        atoms: (r, D), the atoms in that basis.
+        atoms: (r, D), the atoms in that basis; real if the band's inner products are.
         noise_var: σ², with all that no path explains.
         snapshots: As in `Periodogram`.
         learned_on: How many rows it was learned on, and the mean energy of their c + noise.
@@ -97,13 +94,15 @@ class Profile:
 
     @cached_property
     def _double(self) -> tuple[Array, Array]:
-        return self.basis.conj(), self.basis.T
+        return self._both_ways(np.complex128)
 
     @cached_property
     def _single(self) -> tuple[Array, Array]:
-        return self._double[0].astype(np.complex64), np.ascontiguousarray(
-            self.basis.T, np.complex64
-        )
+        return self._both_ways(np.complex64)
+
+    def _both_ways(self, dtype: type) -> tuple[Array, Array]:
+        analysis = np.conjugate(self.basis, dtype=dtype, order="C")
+        return analysis, np.ascontiguousarray(self.basis.T, dtype)
 
     @cached_property
     def gains(self) -> Array:
@@ -115,7 +114,8 @@ class Profile:
         """(G, r, subcarriers): the mean of each user's channel given c, which interpolates too."""
         responses = self.band.responses(self.which, single=self._coarse)
         if self.band.alias is not None and self.wrapped.any():
-            responses *= 1 + np.outer(self.wrapped, self.band.alias - 1)
+            late = np.flatnonzero(self.wrapped)
+            responses[late] *= 1 + np.outer(self.wrapped[late], self.band.alias - 1)
         return self._through(responses)
 
     @cached_property
@@ -143,6 +143,8 @@ class Profile:
 
     @cached_property
     def _shared_pilots(self) -> Array:
+        if np.array_equal(self.band.frequencies, self.band.all_frequencies):
+            return self.outputs
         return self._through(self.band.responses(self.which, True, self._coarse))
 
     @property
@@ -151,10 +153,11 @@ class Profile:
         return bool(self.modes[-1] < _SINGLE_OUTPUT_SNR * self.noise_var)
 
     def _through(self, responses: Array) -> Array:
-        weights = (self.atoms.conj() * (self.powers / self.modes[:, None])).astype(responses.dtype)
+        weights = self.atoms.conj() * (self.powers / self.modes[:, None])
+        weights = in_precision(weights, responses.dtype == np.complex64)
         outputs = np.empty((len(self.owned), len(weights), responses.shape[1]), responses.dtype)
         for own, output in zip(self.owned, outputs, strict=True):
-            np.matmul(weights[:, own], responses[own], out=output)
+            product(weights[:, own], responses[own], output)
         return outputs
 
     @cached_property
@@ -189,9 +192,10 @@ class Profile:
         delay lose nothing by it, so they end with each user and where its PDP is weakest.
         """
         scale, parts = (self.modes + self.noise_var) ** -0.5, []
+        single = self.basis.dtype == np.complex64
         for own in (run for user in self.owned for run in self._runs(user.start, user.stop)):
             white = scale[:, None] * self.atoms[:, own] * np.sqrt(self.powers[own])
-            shares, vectors = np.linalg.eigh(white.conj().T @ white)
+            shares, vectors = _eigh(white.conj().T @ white)
             shares = np.clip(shares, 1e-12, self.gains[-1])
             snrs = shares / (1 - shares)
             kept = np.append(snrs[:-1] >= min(_WEAKEST_MODE, self.modes[0] / self.noise_var), True)
@@ -201,7 +205,7 @@ class Profile:
                 self,
                 which=self.which[own],
                 powers=self.powers[own],
-                basis=self.basis @ whitening,
+                basis=product(in_precision(whitening.T, single), self.basis.T).T,
                 modes=snrs[kept] * self.noise_var,
                 atoms=whitening.conj().T @ self.atoms[:, own],
             )
@@ -211,7 +215,9 @@ class Profile:
     def _runs(self, first: int, last: int) -> list[slice]:
         if last - first <= _CLUSTER_CELLS * self.band.cell:
             return [slice(first, last)] * (last > first)
-        about = closeness(self.band, self.which[first:last], 1) @ self.powers[first:last]
+        places = self.band.places[self.which[first:last]]
+        near = bell(self.band.cell).take(np.abs(places[:, None] - places), mode="clip")
+        about = near @ self.powers[first:last]
         least = (last - first) // 4
         cut = first + least + int(np.argmin(about[least:-least]))
         return self._runs(first, cut) + self._runs(cut, last)
@@ -224,9 +230,7 @@ class Profile:
     @cached_property
     def unseen(self) -> Array:
         """(G,), the energy of each user's channel of which c says nothing."""
-        return np.maximum(
-            self.user_powers * self.outputs.shape[2] - self.mode_energies @ self.modes, 0
-        )
+        return np.maximum(self.user_powers * self.band.width - self.mode_energies @ self.modes, 0)
 
 
 def learn(band: Band, values: Array, last: Profile | None, known: float | None) -> list[Profile]:
@@ -240,7 +244,7 @@ def learn(band: Band, values: Array, last: Profile | None, known: float | None) 
         periodogram = band.periodogram(own)
     else:
         analysis, synthesis = last.bases(own.dtype)
-        left = own - (inside := own @ analysis) @ synthesis
+        left = own - product(inside := product(own, analysis), synthesis)
         free = own.shape[1] - len(last.modes)
         level = float(np.vdot(left, left).real) / (len(own) * free) if free else last.noise_var
         periodogram = band.periodogram(left, max(level, NOISE_FLOOR))
@@ -288,7 +292,7 @@ def _fit(
     last: Profile | None,
     known: float | None,
 ) -> Profile:
-    own, (rows, size) = own.astype(np.complex128), own.shape
+    rows, size = own.shape
     noise_var, energy = max(periodogram.floor, known or 0), band.energy[band.owner[which]]
     powers = np.maximum(periodogram.power[which] - noise_var, _FIRST_SNR * noise_var)
     powers /= energy * band.cell
@@ -296,72 +300,70 @@ def _fit(
         old = np.searchsorted(which, last.which)
         powers[old] = last.powers + powers[old] * periodogram.detected[last.which]
     snr = powers @ energy / noise_var
-    span, atoms = _span(band, which, _SPAN_LOSS / snr)
-    inside = own @ span.conj()
+    span, atoms = _span(band, which, _SPAN_LOSS / snr, single := bool(snr < _SINGLE_SNR))
+    own = own.astype(span.dtype, copy=False)
+    inside = product(own, np.conjugate(span.T, order="C"))
     outside = max(float(energies(own).sum() - energies(inside).sum()), 0) / rows
-    snapshots = periodogram.snapshots
+    snapshots, places = periodogram.snapshots, band.places[which]
     penalty = 1 + _PENALTY + _PENALTY_OF_FEW / snapshots**0.5
-    near = closeness(band, which, _NEIGHBOURHOOD)
-    dtype = np.dtype(np.complex64 if snr < _SINGLE_SNR else np.complex128)
-    plain = np.asfortranarray(atoms, dtype)
-    seen: Array = inside.astype(dtype)
-    if rows > _MOST_ROWS * len(atoms):  # So many rows have the same covariance.
-        seen = np.asarray(np.linalg.qr(seen, "r"))
-    herk, trmm, factorise, invert, eigh = _ROUTINES[dtype.char]
-    identity = np.eye(len(atoms), dtype=dtype)
+    near, adjoint = bell(_NEIGHBOURHOOD * band.cell), np.conjugate(atoms.T, order="C")
+    # Real atoms meet the real and the imaginary parts as rows of their own.
+    seen = np.concatenate([inside.real, inside.imag]) if band.real else inside.conj()
+    norms, heard = np.empty((2, len(which)), atoms.real.dtype)
     for _ in range(_COLD_STEPS if last is None else _WARM_STEPS):
         ratios = powers / noise_var
-        scaled = plain * np.sqrt(ratios).astype(dtype)
-        factor, failed = factorise(herk(1, scaled, 1, identity))
-        if failed:
-            break
-        # With C = σ²·UᴴU, U⁻ᴴ whitens the atoms and the rows.
-        inverse = invert(factor)[0]
-        scaled, white = trmm(1, inverse, scaled, trans_a=2), seen @ inverse.conj()
-        used = np.maximum(energies(scaled.T), 1e-12)
-        means = by_column(white.conj() @ scaled) / rows
-        own_step = np.log(np.maximum(means, 1e-100) * ratios / (used * penalty))
-        pooled = near @ ((weights := np.sqrt(used)) * own_step) / (near @ weights)
-        smoothing = _NEIGHBOURS_WEIGHT / (_NEIGHBOURS_WEIGHT + snapshots * used)
-        powers = np.exp(own_step + smoothing * (pooled - own_step))
-        free = size - used.sum()
-        left = outside + energies(white @ inverse.T).sum() / rows
+        left = outside + profile_steps.responses(atoms, adjoint, seen, ratios, norms, heard) / rows
+        used = np.maximum(ratios * norms, 1e-12)
+        logs = np.log(np.maximum(ratios * heard, 1e-100) * ratios / (used * (rows * penalty)))
+        profile_steps.smoothed(logs, used, places, near, _NEIGHBOURS_WEIGHT / snapshots)
+        powers, free = np.exp(logs), size - used.sum()
         noise_var = max(left / max(free, 1e-3), known or 0, NOISE_FLOOR)
         noise_var = known if known and free < _ENOUGH_FREE * size else noise_var
 
     strength = powers * energy / noise_var
     keep = strength >= min(_WEAKEST_ATOM, strength.max())
-    atoms, powers = atoms[:, keep], powers[keep]
-    modes, vectors, failed = eigh(herk(1, (atoms * np.sqrt(powers)).astype(dtype)))
-    if failed:
-        raise np.linalg.LinAlgError("the profile's eigenvalues did not converge")
+    adjoint, powers = adjoint[keep], powers[keep]
+    atoms = adjoint.conj().T
+    modes, vectors = _eigh(product(atoms, in_precision(adjoint * powers[:, None], single)))
     modes = np.maximum(modes.astype(float), 1e-6 * NOISE_FLOOR)
-    kept = np.append(modes[:-1] >= _WEAKEST_MODE * noise_var, True)
-    vectors = vectors[:, kept].astype(np.complex128)
-    learned_on = rows, float(energies(inside @ vectors.conj()).sum()) / rows
-    rest = vectors.conj().T @ atoms, float(noise_var), snapshots, learned_on
-    return Profile(band, which[keep], powers, span @ vectors, modes[kept], *rest)
+    first = min(int(modes.searchsorted(_WEAKEST_MODE * noise_var)), len(modes) - 1)
+    vectors = vectors[:, first:]
+    learned_on = rows, float(energies(product(seen, vectors)).sum()) / rows
+    atoms = in_precision(product(vectors.conj().T, atoms), False)
+    rest = modes[first:], atoms, float(noise_var), snapshots, learned_on
+    return Profile(band, which[keep], powers, product(vectors.T, span).T, *rest)
 
 
-def closeness(band: Band, which: Array, cells: float) -> Array:
-    """Return a Gaussian weight, of a width in cells, for each pair of the atoms."""
-    places = band.places[which]
-    return _bell(cells * band.cell).take(np.abs(places[:, None] - places), mode="clip")
+def in_precision(values: Array, single: bool) -> Array:
+    """Return contiguous real or complex values in single or else in double precision."""
+    return np.ascontiguousarray(values, ("df", "DF")[values.dtype.kind == "c"][single])
 
 
 @lru_cache(64)
-def _bell(width: float) -> Array:
+def bell(width: float) -> Array:
+    """Return a Gaussian weight for each distance in steps. The last one is 0."""
     return np.append(np.exp(-0.5 * (np.arange(int(5 * width) + 1) / width) ** 2), 0)
 
 
-def _span(band: Band, which: Array, tolerance: float) -> tuple[Array, Array]:
-    """Return an orthonormal (N, r) that spans D atoms, and the (r, D) in it: pivoted Cholesky."""
-    gram = band.gram(which)
-    least = min(max(tolerance, 1e-13), 1e-3) * gram.diagonal().real.max()
-    upper, order, rank, _ = lapack.zpstrf(gram, tol=least)
-    upper = upper[:rank] * (np.arange(rank)[:, None] <= np.arange(len(which)))
-    span = band.atoms(which[order[:rank] - 1]).T @ lapack.ztrtri(upper[:, :rank])[0]
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    values, vectors, failed = _EIGH[matrix.dtype.char](matrix)
+    if failed:
+        raise np.linalg.LinAlgError("the profile's eigenvalues did not converge")
+    return values, vectors
+
+
+def _span(band: Band, which: Array, tolerance: float, single: bool) -> tuple[Array, Array]:
+    """Return an orthonormal (r, N) that spans D atoms, and the (r, D) in it: pivoted Cholesky."""
+    gram, most = band.gram(which), min(len(which), len(band.frequencies))
+    upper, pivots = np.empty((most, len(which)), gram[0].dtype), np.empty(most, int)
+    share = min(max(tolerance, 1e-13), 1e-3)
+    if not (rank := profile_steps.pivoted_cholesky(*gram, share, upper, pivots)):
+        raise np.linalg.LinAlgError("the atoms have no energy")
+    upper, pivots = upper[:rank], pivots[:rank]
+    invert = lapack.dtrtri if band.real else lapack.ztrtri
+    inverse = np.tril(invert(upper[:, pivots])[0].T)
+    span = product(in_precision(inverse, single), band.atoms(which[pivots], single))
     if tolerance < 1e-7:  # The Gram matrix has squared the condition number.
-        span = np.linalg.qr(span)[0]
-        return span, span.conj().T @ band.atoms(which).T
-    return span, upper[:, np.argsort(order)]
+        span = np.linalg.qr(span.T)[0].T
+        upper = span.conj() @ band.atoms(which).T
+    return span, in_precision(upper.real if band.real else upper, single)

@@ -243,7 +243,7 @@ def _amplifier(
     weight = 2 / noise_var * (share > 0)
     powers = np.zeros(posterior.message.operator.grid.users)
     for one in posterior.profiles:
-        powers[one.band.group.users] += one.user_powers * one.outputs.shape[2] / y.shape[2]
+        powers[one.band.group.users] += one.user_powers * one.band.width / y.shape[2]
     leak = _LEAK * deviation * signal / (visible + 1e-30) * seen / noise_var
     score, information = weight * complex(np.vdot(regressor, sources.whitened(y))), weight * seen
     if span.flat is not None:  # The intermodulation between the paths counts too.
