@@ -15,6 +15,7 @@ license: GPL-3.0-or-later
 gr_supported_version:
   - "3.10"
 description: >-
-  Estimates the uplink channels of a large antenna array from pilot frames that amplifiers, analog
-  combiners and coarse ADCs have distorted, and learns the amplifier from the same frames. Comes
-  with blocks for simulation, frame sync, calibration and detection, and with a NumPy library.
+  Estimates the channels of a multi-antenna receiver from its users' pilots, on one carrier or on
+  OFDM. It learns and removes amplifier compression and other faults of cheap hardware, predicts
+  the channels of moving users, and decodes 5G NR's uplink. It has blocks for simulation, frame
+  synchronisation, calibration, detection and precoding, a NumPy library and a command.
