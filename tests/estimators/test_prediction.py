@@ -6,8 +6,12 @@ import numpy as np
 import pytest
 
 from gpsbl import AntennaArray, Estimator, InvalidFrameError, Scenario, nmse
+from gpsbl.estimators.core.prediction.alignment import Alignment
+from gpsbl.estimators.priors.beams import Beams
+from gpsbl.estimators.priors.cells import Pool
 from gpsbl.estimators.priors.doppler_spectra import BINS, Spectra
 from gpsbl.model import MovingUsers
+from gpsbl.model.arrays import Geometry
 from gpsbl.model.grids import sounding_grid
 from gpsbl.model.noise import complex_noise
 
@@ -49,8 +53,8 @@ def test_both_solvers_equal_the_formulas(times):
     rng = np.random.default_rng(0)
     powers, noise = rng.exponential(size=(11, BINS)) ** 4 / 500, rng.uniform(0.1, 1, 11)
     values = complex_noise(rng, (len(times), 11))
-    spectra = Spectra(powers.astype(np.float32), noise.astype(np.float32))
-    solved, forms = spectra._solve(times, values.astype(np.complex64), with_forms=True)
+    spectra = Spectra(*(x.astype(np.float32) for x in (powers, noise, powers.sum(axis=1))))
+    solved, forms = spectra._solve(times, values.astype(np.complex64))
     atoms = np.exp(2j * np.pi * np.outer(times, np.fft.fftfreq(BINS)))
     variance = spectra.predictor(times).variance
     for cell in range(11):
@@ -62,6 +66,45 @@ def test_both_solvers_equal_the_formulas(times):
         cross = atoms @ powers[cell]
         left = powers[cell].sum() + noise[cell] - (cross.conj() @ inverse @ cross).real
         assert variance[cell] == pytest.approx(left, 1e-3)
+
+
+def test_a_step_in_the_spectra_equals_its_formula():
+    rng, times, beams = np.random.default_rng(0), np.arange(-6.0, 1), Beams(Geometry("ula", 11))
+    kept = np.sort(rng.choice(44, 37, replace=False))
+    near = np.kron(np.eye(2), beams.pool * (beams.pool > 0.005))[kept][:, kept]
+    near /= near.sum(axis=1, keepdims=True)
+    atoms = np.exp(2j * np.pi * np.outer(times, np.fft.fftfreq(BINS)))
+
+    def regular(powers, noise):
+        common = powers.sum(axis=0) / powers.sum() + 0.01 / BINS
+        return powers + np.outer(0.002 * (powers.sum(axis=1) + noise), common)
+
+    values, pool = complex_noise(rng, (7, 37)).astype(np.complex64), Pool.of(beams, kept, 44)
+    first = Spectra.first(values, times, pool, 3.7)
+    powers = regular(near @ np.abs(values.T @ atoms.conj()) ** 2 / (7 * BINS), 0.1)
+    assert first.powers == pytest.approx(powers, rel=1e-3)
+    inverses = np.linalg.inv(atoms * powers[:, None] @ atoms.conj().T + 0.1 * np.eye(7))
+    solved = np.einsum("cts,sc->ct", inverses, values)
+    forms = np.sum(atoms.conj() * (inverses @ atoms), axis=1).real
+    weights, diagonal = np.sqrt(powers * forms), np.einsum("ctt->c", inverses).real / 7
+    ratios = near @ (weights * np.abs(solved @ atoms.conj()) ** 2 / forms) / (near @ weights)
+    noise = 0.1 * (near @ np.mean(np.abs(solved) ** 2, axis=1)) / (near @ diagonal)
+    better, by_others = first.step(values, times, pool)
+    assert better.noise == pytest.approx(noise, rel=1e-3)
+    assert better.powers == pytest.approx(regular(powers * ratios / 1.8, noise), rel=1e-3)
+    assert by_others() == pytest.approx(values - solved.T / diagonal, abs=1e-3)
+    predictor = better.predictor(times - 1)
+    assert predictor(values) == pytest.approx(np.sum(predictor.weights * values, axis=0), abs=1e-5)
+
+
+def test_the_alignment_finds_a_shift_between_its_steps():
+    rng, alignment = np.random.default_rng(0), Alignment(FREQUENCIES[:91])
+    reference = complex_noise(rng, (3, 91)).astype(np.complex64)
+    channel = 2 * reference * np.exp(0.7j + 3.21j * (FREQUENCIES[:91] - FREQUENCIES[45]))
+    match = alignment(channel.astype(np.complex64), reference)
+    assert match.shift == pytest.approx([0.7, -3.21], abs=1e-3)
+    expected = 2 * power(reference), power(reference), power(channel - reference)
+    assert match[1:] == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -5,22 +5,57 @@ so its Doppler spectrum is narrow even where that of the whole channel is wide. 
 single eigenvector, or one for each tap.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg
 
 from gpsbl.checks import Array
-from gpsbl.estimators.kernels.rows import energies
+from gpsbl.estimators.kernels.matmul import product
+from gpsbl.estimators.kernels.rows import by_column, energies
 from gpsbl.estimators.priors.beams import Beams
 
 # The eigenvectors that are left out hold this share of the estimates' error, and so do the cells.
 _LEFT_OUT = 0.01
 # The eigenvectors are sought in a span of the first size, which is doubled up to the second.
 _FIRST_SPAN, _LARGEST_SPAN = 32, 256
+# They are those of so many frames, spread over all, or of as many as have the second many rows.
+_SAMPLED_FRAMES, _SAMPLED_ROWS = 4, 256
 # Beams with less than this weight are no neighbours.
 _NEIGHBOUR = 0.005
+
+
+class Pool(NamedTuple):
+    """Each cell's neighbours, and their shares in a mean over them. Both are (cells, most)."""
+
+    neighbours: Array
+    shares: Array
+
+    @classmethod
+    def of(cls, beams: Beams, kept: Array, cells: int) -> "Pool":
+        """Return the neighbouring beams among the `kept` of so many cells."""
+        (near, weights), places = _neighbours(beams), np.full(cells, -1, np.int32)
+        places[kept] = np.arange(len(kept))
+        own = kept % len(near)
+        neighbours = places.take(near.take(own, axis=0) + (kept - own)[:, None])
+        shares = weights.take(own, axis=0) * (neighbours >= 0)
+        shares /= (shares @ np.ones(shares.shape[1], np.float32))[:, None]
+        return cls(np.maximum(neighbours, 0).view(np.uint32), shares)
+
+    def scaled(self, factor: float) -> "Pool":
+        """Return the pool that gives `factor` times the mean."""
+        return Pool(self.neighbours, self.shares * np.float32(factor))
+
+
+@lru_cache(4)
+def _neighbours(beams: Beams) -> tuple[Array, Array]:
+    """Return the same for the beams alone, with weights that do not sum to 1."""
+    weights = beams.pool * (beams.pool > _NEIGHBOUR)
+    near = np.argsort(-weights, axis=1)[:, : np.count_nonzero(weights, axis=1).max()].copy()
+    return near, np.take_along_axis(weights, near, axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,71 +63,71 @@ class Cells:
     """A map between (M, F) channels and cells, whose energy is the mean power of an entry.
 
     Attributes:
-        basis: (F, r), orthonormal.
+        analysis: (F, r), which takes a channel to its orthogonal eigenvectors.
+        synthesis: (r, F), the way back.
         kept: The cells in use, as indices into (polarisations, r, beams).
-        pool: Sparse (cells, cells), which averages over neighbouring beams.
     """
 
     beams: Beams
-    basis: Array
+    analysis: Array
+    synthesis: Array
     kept: Array
-    pool: Any
+    pool: Pool
 
     @classmethod
     def of(
-        cls, beams: Beams, frames: Array, error_var: float, by_delay: bool
+        cls, beams: Beams, frames: Sequence[Array], error_var: float, by_delay: bool
     ) -> "tuple[Cells, Array]":
-        """Return the cells of (T, M, F) estimates with that error, and the (T, cells) values.
+        """Return the cells of T (M, F) estimates with that error, and the (T, cells) values.
 
         `by_delay` turns the eigenvectors within their span, until each has one delay. That takes
         more cells, but keeps the clusters and their Doppler shifts apart.
         """
-        rows = frames.reshape(-1, frames.shape[2])
-        basis, coordinates = _eigenvectors(rows, _LEFT_OUT * error_var * rows.size)
+        wanted = max(_SAMPLED_FRAMES, _SAMPLED_ROWS // len(frames[0]))
+        rows = np.concatenate(frames[:: -max(len(frames) // wanted, 1)])
+        basis = _eigenvectors(rows, _LEFT_OUT * error_var * rows.size)
         if by_delay:
             # A delay is an eigenvector of the shift by one subcarrier.
             shift = basis[:-1].conj().T @ basis[1:]
-            turn = np.linalg.eigh(1j * (shift - shift.conj().T))[1].astype(np.complex64)
-            basis, coordinates = basis @ turn, coordinates @ turn.conj()
+            basis = basis @ np.linalg.eigh(1j * (shift - shift.conj().T))[1].astype(np.complex64)
+        norm = _norm(beams, len(basis))
+        analysis, synthesis = basis.conj() * norm, np.ascontiguousarray(basis.T / norm)
+        coordinates = np.concatenate([product(frame, analysis) for frame in frames])
         values = beams.analyse(coordinates).reshape(len(frames), -1)
-        values *= _norm(beams, len(basis))
-        power = np.mean(values.real**2 + values.imag**2, axis=0)
+        power = by_column(values) / len(values)
         order = np.argsort(power)
         faint = np.searchsorted(np.cumsum(power[order][:-1]), _LEFT_OUT * error_var)
         kept = np.sort(order[faint:])
-        near = sparse.csr_matrix(beams.pool * (beams.pool > _NEIGHBOUR))
-        blocks = sparse.identity(len(power) // len(beams.pool), np.float32)
-        pool = sparse.kron(blocks, near, "csr")[kept][:, kept]
-        pool = sparse.diags(1 / np.asarray(pool.sum(axis=1))[:, 0]) @ pool
-        return cls(beams, basis, kept, pool), values.take(kept, axis=1)
+        cells = cls(beams, analysis, synthesis, kept, Pool.of(beams, kept, len(power)))
+        return cells, values.take(kept, axis=1)
 
     def analyse(self, channel: Array) -> Array:
         """Return the cells of an (M, F) channel."""
-        values = self.beams.analyse(channel @ self.basis.conj())
-        return values.ravel()[self.kept] * _norm(self.beams, len(self.basis))
+        return self.beams.analyse(product(channel, self.analysis)).take(self.kept)
 
     def synthesise(self, values: Array) -> Array:
         """Return the (M, F) channel of the cells."""
-        beams, (tones, modes) = self.beams, self.basis.shape
-        every = np.zeros((len(beams.members), modes, len(beams.pool)), np.complex64)
-        every.ravel()[self.kept] = values * (1 / _norm(beams, tones))
-        return beams.synthesise(every) @ self.basis.T
+        beams = self.beams
+        every = np.zeros((len(beams.members), len(self.synthesis), len(beams.pool)), np.complex64)
+        every.put(self.kept, values)
+        return product(beams.synthesise(every), self.synthesis)
 
 
 def _norm(beams: Beams, tones: int) -> float:
     return float(len(beams.members) * len(beams.pool) * tones) ** -0.5
 
 
-def _eigenvectors(rows: Array, negligible: float) -> tuple[Array, Array]:
-    """Return the (F, r) that span the rows but for a `negligible` energy, and the rows in them.
+def _eigenvectors(rows: Array, negligible: float) -> Array:
+    """Return the (F, r) that span the rows but for a `negligible` energy.
 
     The range finder is that of Halko, Martinsson and Tropp (SIAM Review 53(2), 2011).
     """
-    rng, total, size = np.random.default_rng(0), float(energies(rows).sum()), _FIRST_SPAN
+    total, size = float(energies(rows).sum()), _FIRST_SPAN
     while True:
         size = min(size, *rows.shape)
-        span = np.linalg.qr(rows.T @ rng.standard_normal((len(rows), size), np.float32))[0]
-        inside = rows @ span.conj()
+        sketch = product(_mixtures(size, len(rows)), rows).T
+        span = linalg.qr(sketch, mode="economic", check_finite=False)[0]
+        inside = product(rows, span.conj())
         energy, turn = np.linalg.eigh((inside.T @ inside.conj()).astype(complex))
         # Single precision cannot tell less than a millionth from nothing.
         if total - energy.sum() < negligible + 1e-6 * total:
@@ -100,5 +135,9 @@ def _eigenvectors(rows: Array, negligible: float) -> tuple[Array, Array]:
         if size >= min(_LARGEST_SPAN, *rows.shape):
             break
         size *= 2
-    turn = turn[:, np.searchsorted(np.cumsum(energy[:-1]), negligible) :].astype(np.complex64)
-    return span @ turn, inside @ turn.conj()
+    return product(span, turn[:, np.searchsorted(np.cumsum(energy[:-1]), negligible) :].astype("F"))
+
+
+@lru_cache(16)
+def _mixtures(size: int, rows: int) -> Array:
+    return np.random.default_rng(0).standard_normal((size, 2 * rows), np.float32).view("F")

@@ -9,22 +9,25 @@ C = Σ γ_d·a_d·a_dᴴ + σ²·I, a step of sparse Bayesian learning is
 pooled over neighbouring beams and divided by a shrinkage penalty, as over angle and delay. The
 noise σ² is the error of the frames' estimates, and is learned in the same way.
 
-C is Toeplitz for evenly spaced frames. All the a_dᴴ·C⁻¹·a_d then follow from the prediction-error
-filter (Musicus, IEEE Trans. ASSP 33(5), 1985). Other times take a full inverse.
+C is Toeplitz for evenly spaced frames. Other times take a full inverse.
 """
 
-from functools import cache
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from gpsbl.checks import Array
-from gpsbl.estimators.kernels import hermitian
-from gpsbl.estimators.kernels.toeplitz import levinson
+from gpsbl.estimators.kernels import hermitian, toeplitz
+from gpsbl.estimators.kernels import spectra as passes
+from gpsbl.estimators.priors.cells import Pool
 
 # The frequencies in one cycle. The covariance repeats after as many units of time.
 BINS = 96
-_FREQUENCIES = np.fft.fftfreq(BINS)
+_FREQUENCIES, _ONES = np.fft.fftfreq(BINS), np.ones(BINS, np.float32)
+# Those near 0, and those near ±½.
+_ENDS = np.abs(np.abs(_FREQUENCIES) - np.array([[0], [0.5]])) < 0.15
 # The constants were set on simulated clusters. Each step is divided by this.
 _PENALTY = 1.8
 # The estimates' shrinkage is undone as if each cell's signal were stronger by this much noise.
@@ -40,80 +43,98 @@ _BLOCK = 128
 
 
 class Predictor(NamedTuple):
-    """Each cell's prediction is Σₜ weights[t]·values[t]; `variance` is its error with the noise."""
+    """A filter for each cell; `variance` is its error with the noise, and `error` their sum."""
 
     weights: Array
     variance: Array
+    error: float
+
+    def __call__(self, values: Array) -> Array:
+        """Return Σₜ weights[t]·values[t], over the last of (T, cells)."""
+        predicted = np.empty(values.shape[1], np.complex64)
+        passes.apply(self.weights, values[-len(self.weights) :], predicted)
+        return predicted
 
 
 class Spectra(NamedTuple):
-    """The γ as (cells, `BINS`), and the σ² as (cells,)."""
+    """The γ as (cells, `BINS`) and the σ² as (cells,), in single precision.
+
+    Attributes:
+        totals: (cells,), the sum of each cell's γ.
+        wraps: Whether the f_d run from 0 to 1, for a narrow spectrum that lies across ±½, as a
+            carrier offset can make it. That matters only for times between the frames.
+    """
 
     powers: Array
     noise: Array
+    totals: Array
+    wraps: bool = False
 
     @classmethod
-    def first(cls, values: Array, times: Array, pool: Any, error_var: float) -> "Spectra":
+    def first(cls, values: Array, times: Array, pool: Pool, error_var: float) -> "Spectra":
         """Start from the periodogram of (T, cells), and share `error_var` out as the noise."""
-        powers = pool @ _squared(values.T @ _atoms(times).conj()) / (len(times) * BINS) + 1e-20
-        power = powers.sum(axis=1)
-        noise = np.minimum(power, error_var / len(power))
-        return cls(powers, noise)._regular()
+        heard = toeplitz.periodograms(_table(times - times[0]), values)
+        passes.pool(heard, *pool.scaled(1 / (len(times) * BINS)), powers := np.empty_like(heard))
+        powers += np.float32(1e-20)
+        return cls._regular(powers, np.minimum(powers @ _ONES, np.float32(error_var / len(powers))))
 
-    def step(self, values: Array, times: Array, pool: Any) -> "tuple[Spectra, Array]":
-        """Return better spectra, and about what the other frames say of each of the values."""
-        solved, forms = self._solve(times, values, with_forms=True)
-        forms = np.maximum(forms, 1e-6 / self.noise[:, None])
-        weights = np.sqrt(self.powers * forms)
-        heard = _squared(solved.T @ _atoms(times).conj())
-        ratios = (pool @ (weights * heard / forms)) / (_PENALTY * (pool @ weights))
-        diagonal = forms.mean(axis=1) / len(times)
-        share = self.noise * diagonal
-        noise = (pool @ (self.noise * _squared(solved).mean(axis=0))) / (pool @ share)
-        better = Spectra(self.powers * ratios, self.noise * noise)
-        return better._regular(), values - solved / diagonal
+    def step(
+        self, values: Array, times: Array, pool: Pool
+    ) -> "tuple[Spectra, Callable[[], Array]]":
+        """Return better spectra, and what gives about what the other frames say of each value."""
+        solved, forms = self._solve(times, values)
+        heard = toeplitz.periodograms(_table(times - times[0]), solved)
+        better = np.empty_like(self.powers), np.empty_like(self.noise)
+        sums = np.empty((2, len(self.noise)), np.float32)
+        passes.reweigh(self[:2], solved, heard, forms, *pool, _PENALTY, sums, better)
+        return self._regular(*better), lambda: values - solved / sums[1]
 
     def predictor(self, times: Array) -> Predictor:
         """Return the Wiener filter for the time 0, from values at the given times."""
-        cross = _times_real(_atoms(times, self._frequencies()), self.powers.T)
-        solved = self._solve(times, cross)[0].conj()
-        power, explained = self.powers.sum(axis=1), np.einsum("tc,tc->c", solved, cross).real
+        table, cross = _table(times - times[0], self.wraps), _table(times, self.wraps)
+        if is_even(times):
+            weights, explained = toeplitz.wiener(table, cross, self.powers, self.noise)
+        else:
+            wanted = _complex(cross @ self.powers.T)
+            weights = self._general(table, wanted, with_forms=False)[0].conj()
+            explained = np.einsum("tc,tc->c", weights, wanted).real
         # One frame's estimate has shrunk a cell by signal/(signal + noise). Many frames need not.
-        solved *= 1 + self.noise / (power + _RESERVE * self.noise)
-        return Predictor(solved, np.maximum(power - explained, 0) + self.noise)
+        weights *= (1 + self.noise / (self.totals + _RESERVE * self.noise)).astype(np.complex64)
+        variance = np.maximum(self.totals - explained, 0) + self.noise
+        return Predictor(weights, variance, float(variance.sum()))
 
-    def _frequencies(self) -> Array:
-        """Return the f_d, from −½ to ½, or from 0 to 1 for a narrow spectrum that lies across ±½.
+    @classmethod
+    def _regular(cls, powers: Array, noise: Array) -> "Spectra":
+        common, totals = np.zeros(BINS, np.float32), np.empty_like(noise)
+        passes.add_common(powers, noise, _COMMON, common, totals)
+        inner, outer = _ENDS @ common
+        wraps = bool(outer > 0.9 * common.sum() and inner < 0.02 * outer)
+        return cls(powers, np.maximum(noise, _LEAST_NOISE * totals + 1e-18), totals, wraps)
 
-        A carrier offset can put it there. The choice matters only for times between the frames.
-        """
-        total = self.powers.sum(axis=0)
-        inner, outer = (total[np.abs(np.abs(_FREQUENCIES) - f) < 0.15].sum() for f in (0, 0.5))
-        return (
-            _FREQUENCIES % 1 if outer > 0.9 * total.sum() and inner < 0.02 * outer else _FREQUENCIES
-        )
+    def _solve(self, times: Array, right: Array) -> tuple[Array, Array]:
+        """Return C⁻¹·right as (T, cells), and the a_dᴴ·C⁻¹·a_d as (cells, `BINS`)."""
+        table = _table(times - times[0])
+        if is_even(times):
+            return toeplitz.solve(table, self.powers, self.noise, right)
+        return self._general(table, right, with_forms=True)
 
-    def _regular(self) -> "Spectra":
-        power, common = self.powers.sum(axis=1), self.powers.sum(axis=0)
-        common = common / common.sum() + 0.01 / BINS
-        powers = self.powers + np.outer(_COMMON * (power + self.noise), common)
-        return Spectra(powers, np.maximum(self.noise, _LEAST_NOISE * power + 1e-18))
-
-    def _solve(self, times: Array, right: Array, with_forms: bool = False) -> tuple[Array, Array]:
-        """Return C⁻¹·right as (T, cells), and if asked the a_dᴴ·C⁻¹·a_d as (cells, `BINS`)."""
-        atoms = _atoms(times - times[0], _FREQUENCIES if with_forms else self._frequencies())
-        snr = self.powers / self.noise[:, None]
-        solve = _toeplitz if is_even(times) else _general
-        solved, forms = solve(atoms, snr, right, with_forms)
-        return solved / self.noise, forms / self.noise[:, None]
-
-
-@cache
-def load_kernels() -> None:
-    """Compile or load both solvers before a stream begins, so that no frame waits for them."""
-    spectra = Spectra(np.ones((2, BINS), np.float32), np.ones(2, np.float32))
-    for first in (-3.0, -4.0):
-        spectra.predictor(np.array([first, -2, -1]))
+    def _general(self, table: Array, right: Array, with_forms: bool) -> tuple[Array, Array]:
+        size, noise = len(right), self.noise
+        outer, snr = np.empty((size, size, BINS), np.float32), self.powers / noise[:, None]
+        hermitian.outer_products(_complex(table), outer)
+        # With these, a product with a packed matrix A gives aᴴ·A·a.
+        packed = (outer * (2 - np.eye(size, dtype=np.float32))[..., None]).reshape(size**2, -1)
+        packed = packed if with_forms else packed[:, :0]
+        solved, forms = np.empty_like(right), np.empty((len(snr), packed.shape[1]), np.float32)
+        for first in range(0, len(snr), _BLOCK):
+            part = slice(first, first + _BLOCK)
+            inverse = (outer.reshape(size**2, -1) @ snr[part].T).reshape(size, size, -1)
+            hermitian.invert(inverse)
+            own = right[None, :, part]
+            real, imag = hermitian.multiply(inverse, own.real.copy(), own.imag.copy())
+            solved[:, part] = real[0] + 1j * imag[0]
+            forms[part] = inverse.reshape(size**2, -1).T @ packed
+        return solved / noise, forms / noise[:, None]
 
 
 def is_even(times: Array) -> bool:
@@ -122,46 +143,18 @@ def is_even(times: Array) -> bool:
     return bool(np.abs(times - times[0] - step * np.arange(len(times))).max() < _EVEN)
 
 
-def _toeplitz(atoms: Array, snr: Array, right: Array, with_forms: bool) -> tuple[Array, Array]:
-    lags = _times_real(atoms, snr.T)
-    lags[0] += 1
-    solved, filters, errors = levinson(lags, np.ascontiguousarray(right))
-    if not with_forms:
-        return solved, snr[:, :0]
-    ramp = np.arange(len(atoms), -len(atoms), -2, np.float32)[:, None]
-    plain, ramped = filters.T @ atoms.conj(), filters.T @ (ramp * atoms.conj())
-    return solved, (plain.real * ramped.real + plain.imag * ramped.imag) / errors[:, None]
+def _table(times: Array, wraps: bool = False) -> Array:
+    """Return the (2T, `BINS`) real and then imaginary parts of the a_d."""
+    return _table_of(times.tobytes(), wraps)
 
 
-def _general(atoms: Array, snr: Array, right: Array, with_forms: bool) -> tuple[Array, Array]:
-    size = len(atoms)
-    outer = np.empty((size, size, BINS), np.float32)
-    hermitian.outer_products(atoms, outer)
-    # With these, a product with a packed matrix A gives aᴴ·A·a.
-    packed = (outer * (2 - np.eye(size, dtype=np.float32))[..., None]).reshape(size**2, -1)
-    packed = packed if with_forms else packed[:, :0]
-    solved, forms = np.empty_like(right), np.empty((len(snr), packed.shape[1]), np.float32)
-    for first in range(0, len(snr), _BLOCK):
-        part = slice(first, first + _BLOCK)
-        inverse = (outer.reshape(size**2, -1) @ snr[part].T).reshape(size, size, -1)
-        hermitian.invert(inverse)
-        own = right[None, :, part]
-        real, imag = hermitian.multiply(inverse, own.real.copy(), own.imag.copy())
-        solved[:, part] = real[0] + 1j * imag[0]
-        forms[part] = inverse.reshape(size**2, -1).T @ packed
-    return solved, forms
+@lru_cache(16)
+def _table_of(times: bytes, wraps: bool) -> Array:
+    cycles = np.outer(np.frombuffer(times), _FREQUENCIES % 1 if wraps else _FREQUENCIES)
+    angles = (2 * np.pi * (cycles % 1)).astype(np.float32)
+    return np.vstack((np.cos(angles), np.sin(angles)))
 
 
-def _atoms(times: Array, frequencies: Array = _FREQUENCIES) -> Array:
-    angles = (2 * np.pi * (np.outer(times, frequencies) % 1)).astype(np.float32)
-    return np.cos(angles) + np.complex64(1j) * np.sin(angles)
-
-
-def _times_real(left: Array, right: Array) -> Array:
-    product = np.empty((len(left), right.shape[1]), np.complex64)
-    product.real, product.imag = np.split(np.vstack((left.real, left.imag)) @ right, 2)
-    return product
-
-
-def _squared(values: Array) -> Array:
-    return values.real**2 + values.imag**2
+def _complex(parts: Array) -> Array:
+    real, imag = np.split(parts, 2)
+    return real + np.complex64(1j) * imag

@@ -7,10 +7,11 @@ which begins for all users with the first call of `predict`.
 
 import math
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property
-from itertools import islice, pairwise
-from typing import NamedTuple
+from functools import cache, cached_property
+from itertools import islice, pairwise, takewhile
+from typing import Any
 
 import numpy as np
 
@@ -29,8 +30,9 @@ from gpsbl.estimators.core.prediction.user import (
 )
 from gpsbl.estimators.core.result import Estimate
 from gpsbl.estimators.core.setup import OfdmSetup, Setup
+from gpsbl.estimators.kernels.channels import by_user, set_user
 from gpsbl.estimators.priors.beams import Beams
-from gpsbl.estimators.priors.doppler_spectra import load_kernels
+from gpsbl.model.arrays import Geometry
 
 # Large frames are fewer, so that no more than so many values are stored.
 _MOST_VALUES = 1 << 26
@@ -53,12 +55,6 @@ _FAR = f"ahead is more than {REACH} times the frames' spacing, so this is the la
 _UNPREDICTABLE = "user {}'s channel cannot be predicted from the frames so far"
 _SHIFTED = "user {} has a new phase or timing in each frame, which error_var leaves out"
 _UNFITTED = "no frame has fitted the model, so this is the last estimate"
-
-
-class _Stored(NamedTuple):
-    time: float
-    channel: Array
-    error_var: Array
 
 
 class _Follower:
@@ -96,24 +92,33 @@ class ChannelHistory:
         self._setup, self._smooths = setup, smooths
         self._antennas, self._users = setup.channel_shape[:2]
         most = max(min(FRAMES, _MOST_VALUES // math.prod(setup.channel_shape)), 2)
-        self._stored: deque[_Stored] = deque(maxlen=most)
+        self._stored: deque[list[Frame]] = deque(maxlen=most)
         self._followers: dict[int, _Follower] = {}
         self._slow: set[int] = set()
         self._latest: tuple[float, Estimate] | None = None
-        self._power, self._count, self._effort = 0.0, 0, SMOOTHING
-        load_kernels()
+        self._power, self._count, self._effort = 1.0, 0, SMOOTHING
+        _load_kernels()
 
     def add(self, result: Estimate, time: float) -> Estimate:
         """Take in a frame's own estimate, and return it with what the earlier frames add."""
         self._latest = time, result
-        power = np.vdot(result.channel, result.channel).real / result.channel.size
-        if not (result.fitted and power > 0):
+        if not result.fitted:
             return result
-        if not self._power / _LEAP < power < self._power * _LEAP:
+        channels, powers = self._single(result.channel)
+        if not (power := sum(powers) / len(powers)) > 0:
+            return result
+        if not (self._stored and self._power / _LEAP < power < self._power * _LEAP):
             self._stored.clear()
-            self._followers, self._slow, self._power = {}, set(), float(power)
-        channel = np.multiply(result.channel, self._power**-0.5, dtype=self._working_type)
-        self._stored.append(_Stored(time, channel, result.error_var / self._power))
+            self._followers, self._slow, self._power = {}, set(), power
+            channels = self._single(result.channel)[0]
+        self._stored.append(
+            [
+                Frame(time, channel, max(error_var / self._power, 1e-12), own / self._power + 1e-20)
+                for channel, error_var, own in zip(
+                    channels, result.error_var.tolist(), powers, strict=True
+                )
+            ]
+        )
         self._count += 1
         if self._smooths and self._count % _TEST_EVERY == 0:
             self._slow = set(filter(self._is_slow, range(self._users)))
@@ -124,12 +129,13 @@ class ChannelHistory:
         if self._latest is None:
             raise ValueError("there is nothing to predict from; estimate a frame first")
         now, last = self._latest
-        last = replace(last, iterations=0, report=None, _find_paths=None, _ahead=ahead)
+        blank: dict[str, Any] = {"iterations": 0, "report": None, "_find_paths": None}
+        blank["_ahead"] = ahead
         if isinstance(last, WidebandEstimate):
-            last = replace(last, _time_axis=None)
+            blank["_time_axis"] = None
         if not self._stored:
-            power = np.mean(np.abs(self._by_user(last.channel)) ** 2, axis=(0, 2))
-            return replace(last, error_var=last.error_var + 2 * power, notes=(_UNFITTED,))
+            error_var = last.error_var + 2 * np.array(self._single(last.channel)[1])
+            return replace(last, **blank, error_var=error_var, notes=(_UNFITTED,))
         if self._effort is not PREDICTING:
             self._effort = PREDICTING
             self._followers = {
@@ -150,42 +156,43 @@ class ChannelHistory:
         ]
         if any(track.out_of_reach(now + ahead) for track in tracks):
             notes.insert(0, _FAR)
-        blank = replace(last, channel=np.empty_like(last.channel), notes=tuple(notes))
-        return self._with(replace(blank, fitted=True), dict(enumerate(forecasts)))
+        blank |= {"notes": tuple(notes), "fitted": True}
+        return self._with(last, np.empty(last.channel.shape, complex), enumerate(forecasts), blank)
 
     @property
     def drift(self) -> float:
         """The most that any followed user's timing drifts, in the radians it is worth a frame."""
         followers = self._followers.values()
-        return max((x.track.drift for x in followers if x.time == self._stored[-1].time), default=0)
+        return max(
+            (x.track.drift for x in followers if x.time == self._stored[-1][0].time), default=0
+        )
 
     def _improved(self, result: Estimate) -> Estimate:
         tracks = {user: self._track(user) for user in self._slow}
         self._slow = {user for user, track in tracks.items() if track.slow or not track.usual}
-        return self._with(result, {user: tracks[user].present for user in self._slow})
+        presents = ((user, tracks[user].present) for user in self._slow)
+        return self._with(result, np.ascontiguousarray(result.channel), presents, {})
 
-    def _with(self, result: Estimate, forecasts: dict[int, Forecast]) -> Estimate:
-        """Write the forecasts into a result that nobody else has seen."""
-        channel, error_var = self._by_user(result.channel), result.error_var.copy()
-        for user, one in forecasts.items():
-            np.multiply(one.channel, self._power**0.5, out=channel[:, user], dtype=np.complex128)
+    def _with(
+        self,
+        result: Estimate,
+        channel: Array,
+        forecasts: Iterable[tuple[int, Forecast]],
+        fields: dict[str, Any],
+    ) -> Estimate:
+        """Return a result with some users' forecasts, in a `channel` that nobody else has seen."""
+        parts, error_var = self._parts(channel), result.error_var.copy()
+        for user, one in forecasts:
+            set_user(one.channel.view(np.float32), one.gain * self._power**0.5, parts, user)
             error_var[user] = one.error_var * self._power
-        return replace(result, channel=channel.reshape(result.channel.shape), error_var=error_var)
+        return replace(result, **fields, channel=channel, error_var=error_var)
 
     def _track(self, user: int) -> UserTrack:
         """Return a user's track, once it has caught up."""
         if (follower := self._followers.get(user)) is None:
             follower = self._followers[user] = self._new(user, aligns=False)
-        frames = [
-            Frame(
-                time,
-                np.ascontiguousarray(self._by_user(channel)[:, user], np.complex64),
-                max(float(error_var[user]), 1e-12),
-            )
-            for time, channel, error_var in self._stored
-            if time > follower.time
-        ]
-        if frames:
+        latest = (frames[user] for frames in reversed(self._stored))
+        if frames := list(takewhile(lambda frame: frame.time > follower.time, latest))[::-1]:
             with np.errstate(all="ignore"):
                 follower.follow(frames)
         return follower.track
@@ -197,19 +204,22 @@ class ChannelHistory:
         if user in self._slow:
             return True
         pairs = min(max(_TESTED_ANTENNAS // self._antennas, 3), FRAMES // 2)
-        frames = (self._by_user(one.channel)[:, user] for one in reversed(self._stored))
+        frames = (frames[user] for frames in reversed(self._stored))
         return len(self._stored) > pairs and all(
-            self._alignment.distance(new, old) < SLOW * np.vdot(new, new).real / new.size
+            self._alignment(new.channel, old.channel).aligned(new.power) < SLOW * new.power
             for new, old in islice(pairwise(frames), pairs)
         )
 
-    def _by_user(self, channel: Array) -> Array:
-        return channel.reshape(self._antennas, self._users, -1)
+    def _single(self, channel: Array) -> tuple[Array, list[float]]:
+        """Return each user's channel in single precision and in stored units, and its own power."""
+        parts, energies = self._parts(np.ascontiguousarray(channel)), np.zeros(self._users)
+        single = np.empty((self._users, self._antennas, parts.shape[2]), np.float32)
+        by_user(parts, self._power**-0.5, single, energies)
+        return single.view(np.complex64), (energies * (self._users / channel.size)).tolist()
 
-    @property
-    def _working_type(self) -> type:
-        """Single precision, unless the caller's units lie outside its range."""
-        return np.complex64 if 1e-40 < self._power < 1e40 else np.complex128
+    def _parts(self, channel: Array) -> Array:
+        """Return a contiguous channel as (M, K, real numbers)."""
+        return channel.reshape(self._antennas, self._users, -1).view(np.float64)
 
     @cached_property
     def _beams(self) -> Beams:
@@ -221,3 +231,14 @@ class ChannelHistory:
             grid = setup.pilots.grid
             return Alignment(2 * np.pi / grid.fft_size * grid.subcarriers)
         return Alignment(np.zeros(setup.pilots.taps))
+
+
+@cache
+def _load_kernels() -> None:
+    """Follow a made-up user through even and uneven times, so that no frame waits for a kernel."""
+    channel, single = np.ones((2, 1, 4)), np.empty((1, 2, 4), np.float32)
+    by_user(channel, 1.0, single, np.zeros(1))
+    set_user(single[0], 1.0, channel, 0)
+    track = UserTrack(Beams(Geometry("ula", 2)), Alignment(np.arange(2.0)), PREDICTING, 0)
+    with np.errstate(all="ignore"):
+        track.begin([Frame(time, single[0].view(np.complex64), 0.1, 2.0) for time in (0, 1, 3, 4)])

@@ -7,22 +7,25 @@ variance rests on, and it gives the frame's better estimate as in a Kalman filte
 """
 
 from collections import deque
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from gpsbl.checks import Array
 from gpsbl.estimators.core.prediction.alignment import Alignment
+from gpsbl.estimators.core.prediction.model import MotionModel, energy
 from gpsbl.estimators.priors.beams import Beams
-from gpsbl.estimators.priors.cells import Cells
-from gpsbl.estimators.priors.doppler_spectra import BINS, Predictor, Spectra, is_even
+from gpsbl.estimators.priors.doppler_spectra import BINS, Predictor, is_even
 
 # The frames in use, and the oldest and the furthest ahead that one can be, in their usual spacing.
 FRAMES, _OLDEST, REACH = 32, BINS // 2, BINS // 6
-# Uneven frames cost the cube of their number, and a slow user needs no more than these.
-_FEW_FRAMES = 12
-# Cells and spectra are learned anew after so many frames, and later as the `Effort` says.
-_RELEARN_AT = (1, 2, 3, 5, 8, 16, 24)
+# Cells and spectra are learned anew after so many frames and then at every so many, in so many
+# steps. They are young for the last many frames.
+_RELEARN_AT, _RELEARN_EVERY, _STEPS, _YOUNG = (1, 2, 3, 5, 8, 16, 24), 128, 4, 48
+# From so many frames on each of those steps takes a frame, while the old spectra go on predicting;
+# unless the frames' spacing has changed by this share.
+_SPREAD_FROM, _SAME_SPACING = 9, 0.001
 # So they are if this many times the estimate's error has appeared outside the cells.
 _OUTSIDE = 1.0
 # All frames' shifts are corrected at once, so each takes only this share of its step.
@@ -37,7 +40,7 @@ _CHANGED_OUTSIDE = 0.5
 _GATE = 2.0
 # A user is slow if two frames in a row differ by less than this share of their power.
 SLOW = 0.4
-# Shifts are suspected if the error is above the first share of the power, if they are the second
+# Shifts are suspected if the error stays above the first share of the power, if they are the second
 # share of the error, or if the timing drifts by so many radians a frame.
 _POOR, _SUSPECT_SHARE, _SUSPECT_DRIFT = 0.3, 0.25, 0.02
 # A channel that cannot be predicted keeps this much of its amplitude, and so has a direction.
@@ -49,27 +52,27 @@ class Effort(NamedTuple):
 
     Attributes:
         frames: How many it keeps.
-        relearn_every: Cells and spectra are learned anew at every so many frames, in `steps`.
-        step_every: In between, the spectra take one step at every so many.
+        first_step_every: The spectra take a step at every so many frames while they are young.
+        step_every: And later, at every so many.
         measure_every: At every so many, and outside the gate, all `Innovations` are measured.
     """
 
     frames: int
-    relearn_every: int
-    steps: int
+    first_step_every: int
     step_every: int
     measure_every: int
 
 
-PREDICTING, SMOOTHING = Effort(FRAMES, FRAMES, 4, 4, 1), Effort(16, 128, 4, 24, 6)
+PREDICTING, SMOOTHING = Effort(FRAMES, 4, 8, 1), Effort(16, 24, 24, 6)
 
 
 class Frame(NamedTuple):
-    """One user's (M, F) estimate in single precision, and the mean squared error of an entry."""
+    """One user's (M, F) estimate in single precision, and an entry's mean error and power."""
 
     time: float
     channel: Array
     error_var: float
+    power: float
 
 
 class Innovations(NamedTuple):
@@ -92,12 +95,13 @@ class Innovations(NamedTuple):
 
 
 class Forecast(NamedTuple):
-    """An (M, F) channel, its error and power, and whether the error leaves a shift out."""
+    """`gain` times an (M, F) channel, its error and power, and whether that leaves a shift out."""
 
     channel: Array
     error_var: float
     power: float
     up_to_a_shift: bool = False
+    gain: float = 1.0
 
 
 class UserTrack:
@@ -113,7 +117,7 @@ class UserTrack:
     """
 
     present: Forecast
-    _spectra: Spectra
+    _model: MotionModel
 
     def __init__(
         self, beams: Beams, alignment: Alignment, effort: Effort, turn: int, aligns: bool = False
@@ -125,13 +129,12 @@ class UserTrack:
 
     def _forget(self) -> None:
         self.frames.clear()
-        self.count = self._measured = self._learned_on = 0
-        self.spacing, self._outside = 1.0, 0.0
+        self.count = self._measured = 0
+        self.spacing, self._times, self._shifts = 1.0, np.zeros(0), np.zeros((0, 2))
         self.usual: Innovations | None = None
-        self._shifts, self._values = np.zeros((0, 2)), np.zeros((0, 0), np.complex64)
         self._drifts: deque[float] = deque(maxlen=FRAMES)
-        self._predictors: dict[bytes, Predictor] = {}
-        self._latest: tuple[float, Array] | None = None
+        self._next: MotionModel | None = None
+        self._latest: tuple[float, Array, Predictor] | None = None
 
     @property
     def error(self) -> float:
@@ -155,7 +158,8 @@ class UserTrack:
         if (usual := self.usual) is None or self.aligns:
             return not self.shifts_plainly
         shifted = usual.aligned < (1 - _SUSPECT_SHARE) * usual.plain
-        return shifted or self.drift > 0 or self.error > _POOR
+        poor = self.error > _POOR and self.count >= min(_RELEARN_AT[-1], self._effort.frames)
+        return shifted or self.drift > 0 or poor
 
     @property
     def drift(self) -> float:
@@ -191,37 +195,53 @@ class UserTrack:
 
     def follow(self, frame: Frame) -> None:
         """Take in the next frame."""
-        power = _power(frame.channel)
+        power = frame.power
         self.present, shift = Forecast(frame.channel, frame.error_var, power), np.zeros(2)
         if self.out_of_reach(frame.time):
             self._forget()
-        values = None
-        if self.count % self._effort.measure_every and self.slow and not self.aligns:
-            values = self._filter(frame, power)
-        if values is None and self.count:
-            shift = self._innovate(frame, power)
+        values = (
+            self._model.cells.analyse(frame.channel) if self.count and not self.aligns else None
+        )
+        quick = self.count % self._effort.measure_every and self.slow
+        if self.count and not (quick and values is not None and self._filter(frame, values)):
+            shift = self._innovate(frame)
+        self._append(frame, shift)
+        effort, turn = self._effort, self.count + 5 * self._turn
+        growing = self.count <= min(effort.frames, _RELEARN_AT[-1])
+        due = self.count in _RELEARN_AT if growing else turn % _RELEARN_EVERY == 0
+        at_once = self.aligns or self.count < _SPREAD_FROM
+        if due and (at_once or not self._spaced_as_before()):
+            self._relearn()
+            return
+        if values is None:
+            values = self._model.cells.analyse(self._without(frame.channel, shift))
+        self._model.append(values, len(self.frames))
+        outside = power - energy(values) - self._model.outside
+        if outside > _CHANGED_OUTSIDE * power and self.count > _MEMORY:
+            self._forget()
+            self.follow(frame)
+        elif self._next:
+            self._train(self._next, frame)
+        elif due or outside > _OUTSIDE * frame.error_var + 0.1 * self.error * power:
+            if at_once:
+                self._relearn()
+            else:
+                self._next = self._new_model([one.channel for one in self.frames])
+        elif turn % (effort.first_step_every if self.count < _YOUNG else effort.step_every) == 0:
+            self._model.step(self._times)
+
+    def _append(self, frame: Frame, shift: Array) -> None:
         self.frames.append(frame)
         self.count, self._latest = self.count + 1, None
         while self.count > 2 and frame.time - self.frames[0].time > _OLDEST * self.spacing:
             self.frames.popleft()
-        self._shifts = np.vstack((self._shifts, shift))[-len(self.frames) :]
-        effort, turn = self._effort, self.count + 5 * self._turn
-        growing = self.count <= min(effort.frames, _RELEARN_AT[-1])
-        if self.count in _RELEARN_AT if growing else turn % effort.relearn_every == 0:
-            self._relearn()
-            return
-        if values is None:
-            values = self._cells.analyse(self._without(frame.channel, shift))
-        self._values = np.concatenate((self._values, values[None]))[-len(self.frames) :]
-        outside = power - _energy(values) - self._outside
-        if outside > _CHANGED_OUTSIDE * power and self.count > _MEMORY:
-            self._forget()
-            self.follow(frame)
-        elif outside > _OUTSIDE * frame.error_var + 0.1 * self.error * power:
-            self._relearn()
-        elif turn % effort.step_every == 0:
-            self._spectra = self._spectra.step(self._values, self._times(), self._cells.pool)[0]
-            self._predictors, self._learned_on = {}, len(self.frames)
+        self._shifts = np.concatenate((self._shifts, shift[None]))[-len(self.frames) :]
+        self._count_times()
+
+    def _count_times(self) -> None:
+        """Work out the frames' times before the latest, in their usual spacing."""
+        latest = self.frames[-1].time
+        self._times = np.array([one.time - latest for one in self.frames]) / self.spacing
 
     def predict(self, time: float) -> Forecast:
         """Return the channel at a time that is not before the latest frame's."""
@@ -235,15 +255,15 @@ class UserTrack:
         innovation, held = (
             (usual.aligned, usual.held_aligned) if free else (usual.plain, usual.held)
         )
-        noise = min(float(self._spectra.noise.sum()), last.error_var)
+        noise = min(self._model.noise, last.error_var)
         moved = max(held - 2 * noise, 0.1 * held) * ahead**2
         kept = Forecast(present.channel, min(moved, 2 * usual.power) + last.error_var, usual.power)
         if self.out_of_reach(time) or (held < innovation and kept.error_var < usual.power):
             return kept._replace(up_to_a_shift=free)
-        channel, predictor = self._prediction(time), self._predictor(time)
+        channel, predictor = self._prediction(time)
         # The spectra have been fitted to these very frames, so they promise too much. The odds of
         # their error are corrected by how the predictions have really fared.
-        promised = min(self._expected(predictor) / self._power, 0.999)
+        promised = min(self._model.expected(predictor), 0.999)
         shared = (usual.power + usual.gain - innovation) / 2
         best = min(max(shared / usual.gain, 0), 1)
         really = 1 - best * (2 * shared - best * usual.gain) / usual.power
@@ -254,27 +274,29 @@ class UserTrack:
         # which is about half of the rest of their error, and seldom above their noise.
         bias = min((last.error_var - noise) / 2, noise)
         error_var = max(share * usual.power - noise, 0.1 * noise) + bias
-        return Forecast(channel * np.float32(gain), error_var, usual.power, free)
+        return Forecast(channel, error_var, usual.power, free, gain)
 
-    def _innovate(self, frame: Frame, power: float) -> Array:
+    def _innovate(self, frame: Frame) -> Array:
         """Compare a frame with its prediction, improve `present`, and return the frame's shift."""
         if self.count == 1:
             self.spacing = frame.time - self.frames[-1].time
-        predicted, predictor = self._prediction(frame.time), self._predictor(frame.time)
-        seen, last, gain = frame.channel, self.frames[-1].channel, _power(predicted)
-        extra, product = self._alignment(seen, predicted)
-        moved, alike = self._alignment(seen, last)
+        (predicted, predictor), seen, power = (
+            self._prediction(frame.time),
+            frame.channel,
+            frame.power,
+        )
+        ahead, held = (self._alignment(seen, x) for x in (predicted, self.frames[-1].channel))
         new = Innovations(
             power,
-            _power(seen - predicted),
-            max(power + gain - 2 * product, 1e-6 * power),
-            _power(seen - last),
-            max(power + _power(last) - 2 * alike, 0),
-            min(self._expected(predictor) / self._power, 1),
-            gain,
+            ahead.distance,
+            ahead.aligned(power),
+            held.distance,
+            held.aligned(power),
+            min(self._model.expected(predictor), 1),
+            ahead.power,
         )
-        self._drifts.append(moved[1] * self._alignment.bandwidth)
-        usual, shift = self.usual, self._shift_at(frame.time) + extra
+        self._drifts.append(float(held.shift[1]) * self._alignment.bandwidth)
+        usual, shift = self.usual, self._shift_at(frame.time) + ahead.shift
         if usual and self.count >= _MEMORY:
             # A fade is no change, so the usual power counts where the frame's is lower.
             share = new.aligned / max(power, usual.power)
@@ -283,8 +305,8 @@ class UserTrack:
                 self._forget()
                 return np.zeros(2)
             if self.slow:
-                innovation: Array = seen - predicted * self._alignment.response(extra)
-                values = self._cells.analyse(self._without(innovation, shift))
+                innovation: Array = seen - predicted * self._alignment.response(ahead.shift)
+                values = self._model.cells.analyse(self._without(innovation, shift))
                 self._improve(frame, values, predictor, shift)
         # The first predictions are the worst, and are forgotten the sooner.
         self._measured += 1
@@ -294,104 +316,88 @@ class UserTrack:
         )
         return shift if self.aligns else np.zeros(2)
 
-    def _filter(self, frame: Frame, power: float) -> Array | None:
-        """Improve `present` within the cells alone, and return them; or None outside the gate."""
+    def _filter(self, frame: Frame, values: Array) -> bool:
+        """Improve `present` within the frame's cells alone, if they lie inside the gate."""
         assert self.usual is not None
-        predictor, values = self._predictor(frame.time), self._cells.analyse(frame.channel)
-        innovation = values - self._apply(predictor)
-        if _energy(innovation) + power - _energy(values) > _GATE * self.usual.aligned:
-            return None
+        predictor = self._predictor(frame.time)
+        innovation = values - predictor(self._model.values)
+        if energy(innovation) + frame.power - energy(values) > _GATE * self.usual.aligned:
+            return False
         self._improve(frame, innovation, predictor, np.zeros(2))
-        return values
+        return True
 
     def _improve(self, frame: Frame, innovation: Array, predictor: Predictor, shift: Array) -> None:
-        noise, variance = self._spectra.noise, predictor.variance
+        noise, variance, total = self._model.spectra.noise, predictor.variance, self._model.noise
         # What changes at random by more than the estimate's error is the channel's own.
-        total = float(noise.sum())
         share = noise / variance * min(frame.error_var / total, 1)
         promised = float(share @ noise) * min(frame.error_var / total, 1)
         correction = share * innovation
         # A larger innovation than expected is rather the channel's than the noise's.
-        trust = min(1.5 * promised / (_energy(correction) + 1e-30), 1)
-        noise_part = self._without(self._cells.synthesise(correction * trust), -shift)
+        trust = min(1.5 * promised / (energy(correction) + 1e-30), 1)
+        noise_part = self._without(self._model.cells.synthesise(correction * trust), -shift)
         error_var = frame.error_var - trust * promised
         self.present = Forecast(frame.channel - noise_part, error_var, self.present.power)
 
-    def _prediction(self, time: float) -> Array:
-        """Return the channel at a time. The next frame is usually the one that was predicted."""
+    def _prediction(self, time: float) -> tuple[Array, Predictor]:
+        """Return the channel at a time, and its filter. The next frame usually asks again."""
         if self._latest is None or abs(self._latest[0] - time) > 1e-3 * self.spacing:
-            values = self._apply(self._predictor(time)) if self.count > 1 else self._values[0]
-            self._latest = (
-                time,
-                self._without(self._cells.synthesise(values), -self._shift_at(time)),
-            )
-        return self._latest[1]
-
-    def _apply(self, predictor: Predictor) -> Array:
-        return (predictor.weights * self._values[-len(predictor.weights) :]).sum(axis=0)
+            model, predictor = self._model, self._predictor(time)
+            values = predictor(model.values) if self.count > 1 else model.values[0]
+            channel = self._without(model.cells.synthesise(values), -self._shift_at(time))
+            self._latest = time, channel, predictor
+        return self._latest[1:]
 
     def _predictor(self, time: float) -> Predictor:
-        """Return the filter for a time. With evenly spaced frames it lasts until the next step."""
-        times = self._times()[-self._learned_on :] - (time - self.frames[-1].time) / self.spacing
-        key = np.round(times * 200).astype(int).tobytes()
-        if (predictor := self._predictors.get(key)) is None:
-            few = self.slow and not is_even(times)
-            predictor = self._spectra.predictor(times[-_FEW_FRAMES:] if few else times)
-            self._predictors = dict(list(self._predictors.items())[-3:]) | {key: predictor}
-        return predictor
+        ahead = (time - self.frames[-1].time) / self.spacing
+        return self._model.predictor(self._times - ahead, self.slow)
 
     def _shift_at(self, time: float) -> Array:
         """Return the latest shift, continued at the rate of the carrier offset and the drift."""
         if not self.aligns or len(self._shifts) < 3:
             return self._shifts[-1]
-        steps, gaps = np.diff(self._shifts, axis=0), np.diff(self._times())
+        steps, gaps = np.diff(self._shifts, axis=0), np.diff(self._times)
         # Over other gaps than the usual, a phase does not tell how often it has turned.
         turn = np.angle(np.exp(1j * steps[:, 0]) @ (np.abs(gaps - 1) < 0.5))
         rates = np.array([turn, np.median(steps[:, 1] / gaps)])
         return self._shifts[-1] + rates * (time - self.frames[-1].time) / self.spacing
 
     def _relearn(self) -> None:
-        """Find the cells, and learn their spectra and the frames' shifts in turn."""
-        if len(self.frames) > 2:
-            gaps = np.diff([frame.time for frame in self.frames])
-            self.spacing = float(np.quantile(gaps, 0.25, method="lower"))
-        error_var, times = float(np.mean([one.error_var for one in self.frames])), self._times()
-        frames = np.array([*map(self._without, (x.channel for x in self.frames), self._shifts)])
-        fast = self._effort is PREDICTING and not self.slow
-        by_delay = fast and self._alignment.bandwidth > 0
-        self._cells, self._values = cells, _ = Cells.of(self._beams, frames, error_var, by_delay)
-        self._power = _power(frames)
-        self._outside = max(self._power - _energy(self._values) / len(frames), 0)
-        self._spectra = Spectra.first(self._values, times, cells.pool, error_var)
-        for _ in range(self._effort.steps):
-            self._spectra, others = self._spectra.step(self._values, times, cells.pool)
-            for index in range(len(frames) * (self.aligns and len(frames) > 3)):
-                extra = (
-                    _DAMPING * self._alignment(frames[index], cells.synthesise(others[index]))[0]
-                )
-                self._shifts[index] += extra
+        """Find the cells, and learn their spectra and the frames' shifts in turn, all at once."""
+        frames = [*map(self._without, (one.channel for one in self.frames), self._shifts)]
+        self._model = model = self._new_model(frames)
+        self._next, self.spacing = None, self._usual_gap()
+        self._count_times()
+        for _ in range(_STEPS if len(frames) > 1 else 1):
+            by_others = model.step(self._times)
+            for index, values in enumerate(by_others() if self.aligns and len(frames) > 3 else ()):
+                match = self._alignment(frames[index], model.cells.synthesise(values))
+                self._shifts[index] += (extra := _DAMPING * match.shift)
                 frames[index] = self._without(frames[index], extra)
-                self._values[index] = cells.analyse(frames[index])
-        self._predictors, self._learned_on = {}, len(frames)
+                model.values[index] = model.cells.analyse(frames[index])
 
-    def _expected(self, predictor: Predictor) -> float:
-        return float(predictor.variance.sum()) + self._outside
+    def _train(self, model: MotionModel, frame: Frame) -> None:
+        """Take a step in the next model's spectra, and go over to it after the last."""
+        model.append(model.cells.analyse(frame.channel), len(self.frames))
+        model.step(self._times)
+        if model.steps == _STEPS:
+            self._model, self._next = model, None
 
-    def _times(self) -> Array:
-        """Return the frames' times before the latest, in their usual spacing."""
-        times = np.array([frame.time for frame in self.frames])
-        return (times - times[-1]) / self.spacing
+    def _new_model(self, frames: list[Array]) -> MotionModel:
+        power = sum(one.power for one in self.frames) / len(frames)
+        error_var = sum(one.error_var for one in self.frames) / len(frames)
+        by_delay = self._effort is PREDICTING and not self.slow and self._alignment.bandwidth > 0
+        return MotionModel(self._beams, frames, power, error_var, by_delay)
+
+    def _usual_gap(self) -> float:
+        """Return the lower quartile of the gaps between the frames."""
+        gaps = sorted(new.time - old.time for old, new in pairwise(self.frames))
+        return gaps[(len(gaps) - 1) // 4] if len(gaps) > 1 else self.spacing
+
+    def _spaced_as_before(self) -> bool:
+        return abs(self._usual_gap() / self.spacing - 1) < _SAME_SPACING
 
     def _without(self, channel: Array, shift: Array) -> Array:
         return channel * self._alignment.response(-shift) if self.aligns else channel
-
-
-def _energy(values: Array) -> float:
-    return float(np.vdot(values, values).real)
-
-
-def _power(values: Array) -> float:
-    return _energy(values) / values.size + 1e-20
 
 
 def _odds(share: float) -> float:
