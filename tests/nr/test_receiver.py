@@ -180,9 +180,10 @@ def test_faults_cost_no_block(fault):
         y[..., 48:49] += 22 * direction
     else:
         y[3] = 0
-    result = PuschReceiver(users, 8)(y)
+    result = (receiver := PuschReceiver(users, 8))(y)
     assert cell.passed(result) == 4
     if fault.endswith("interferer"):
+        assert cell.error(receiver, result) < 0.1
         (found,) = result.estimate.report.interference.T
         assert abs(np.vdot(found, direction)) > 0.99 * np.linalg.norm(found) * 8**0.5
 

@@ -38,7 +38,8 @@ class Message:
     @cached_property
     def values(self) -> list[Array]:
         """Each group's (M, N) of that."""
-        return [group.gather(self.still) for group in self.operator.groups]
+        frame = self.mean if self.motion and self.motion.apart else self.still
+        return [group.gather(frame) for group in self.operator.groups]
 
     @cached_property
     def whitened(self) -> list[Array]:
@@ -64,7 +65,15 @@ class Posterior:
         motion = follow(self.span, message.mean, message.weights)
         if motion is message.motion:
             return self
-        return Posterior(replace(message, motion=motion), self.profiles)
+        moved = Posterior(replace(message, motion=motion), self.profiles)
+        if all(one is None or one.apart for one in (motion, message.motion)):
+            _hand_on(message, moved.message, "values", "whitened")
+            _hand_on(self, moved, "span", "coordinates", "means")
+        return moved
+
+    def has_bases_of(self, other: "Posterior") -> bool:
+        """Return whether the other's profiles are these, but for their scale."""
+        return [id(p.basis) for p in self.profiles] == [id(p.basis) for p in other.profiles]
 
     @cached_property
     def span(self) -> Span:
@@ -156,3 +165,8 @@ class Posterior:
         parts = [np.zeros((1, len(one.modes)), coordinates.dtype) for one in self.profiles]
         parts[index][0] = coordinates
         return self.span.frames(parts)[0]
+
+
+def _hand_on(old: object, new: object, *names: str) -> None:
+    """Give a copy those of the cached properties that have been worked out."""
+    vars(new).update({name: value for name, value in vars(old).items() if name in names})

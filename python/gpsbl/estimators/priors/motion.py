@@ -131,9 +131,8 @@ class Motion:
     Attributes:
         snrs: Each part's (r,), the variances of its coordinates over its noise level.
         levels: Those noise levels.
-        frames: What the terms add to the frame, with their ICI.
-        ici_energy: That of the ICI which the terms' slopes imply, over all antennas.
-        ici: As much of it as the frame bears out, if it matters.
+        means: Each part's (M, r) posterior means.
+        ici: As much of the ICI which the terms' slopes imply as the frame bears out, if it matters.
         aliased: Whether the frame's ICI contradicts the slopes, as it does if the channel turns
             faster than the pilots can follow.
     """
@@ -141,10 +140,29 @@ class Motion:
     terms: Terms
     snrs: list[Array]
     levels: list[float]
-    frames: Array
-    ici_energy: float = 0.0
+    means: list[Array]
     ici: Array | None = None
     aliased: bool = False
+
+    @cached_property
+    def frames(self) -> Array:
+        """What the terms add to the frame, with their ICI."""
+        frames = self.terms.moving.frames(self.means)
+        return frames if self.ici is None else frames + self.ici
+
+    @cached_property
+    def ici_energy(self) -> float:
+        """That of the ICI which the terms' slopes imply, each by itself, over all antennas."""
+        operator, total = self.terms.still.operator, 0.0
+        for (profile, term), own in zip(self.terms.moving.parts, self.means, strict=True):
+            basis = operator.bases[profile.band.number]
+            total += basis.slopes[term] ** 2 @ basis.shares * np.vdot(own, own).real
+        return float(total) * operator.grid.fft_size**2 / 12
+
+    @property
+    def apart(self) -> bool:
+        """Whether the `frames` leave the values of the mean channels as they are."""
+        return self.ici is None and self.terms.still.operator.orthogonal_terms
 
     @cached_property
     def dimensions(self) -> int:
@@ -182,15 +200,14 @@ def follow(still: Span, frame: Array, weights: Array) -> Motion | None:
     if terms is None:
         return None
     _, all_snrs, levels, coordinates = (list(column) for column in zip(*found, strict=True))
-    moving, joined = terms.moving, np.concatenate(all_snrs)
     if terms.gram is None:
-        means = np.hstack(coordinates) * (1 - 1 / (1 + np.outer(weights, joined)))
+        pairs = zip(coordinates, all_snrs, strict=True)
+        means = [x * (1 - 1 / (1 + weights[:, None] * snrs)).astype(x.dtype) for x, snrs in pairs]
     else:
-        system = terms.gram + np.diag(1 / (joined + NOISE_FLOOR))
-        means = np.linalg.solve(system.T, np.hstack(moving.coordinates(rest)).T).T
-    means = moving.split(by_row(means.astype(frame.dtype), weights > 0))
-    motion = Motion(terms, all_snrs, levels, moving.frames(means))
-    return _with_ici(motion, moving.frames(means, slopes=True), frame)
+        system = terms.gram + np.diag(1 / (np.concatenate(all_snrs) + NOISE_FLOOR))
+        joined = np.linalg.solve(system.T, np.hstack(terms.moving.coordinates(rest)).T).T
+        means = terms.moving.split(by_row(joined.astype(frame.dtype), weights > 0))
+    return _with_ici(Motion(terms, all_snrs, levels, means), frame)
 
 
 def _from(profile: Profile, first: int) -> Profile:
@@ -235,18 +252,17 @@ def _snrs(profile: Profile, seen: Array, level: float, weights: Array) -> Array 
     return np.maximum(tried[evidence.argmax(axis=0)[users], users].sum(axis=0), powers / 2 - 1)
 
 
-def _with_ici(motion: Motion, slopes: Array, frame: Array) -> Motion:
+def _with_ici(motion: Motion, frame: Array) -> Motion:
     """Add as much of the slopes' ICI as the frame bears out. A step between symbols causes none."""
     operator, terms = motion.terms.still.operator, motion.terms
-    changes, level = slopes * operator.grid.fft_size, max(motion.levels)
-    motion = replace(motion, ici_energy=float(energies(changes).sum()) / 12)
+    level = max(motion.levels)
     if motion.ici_energy < _NEGLIGIBLE * level * len(frame) * operator.used:
         return motion
-    ici = operator.ici(changes)
+    ici = operator.ici(terms.moving.frames(motion.means, slopes=True) * operator.grid.fft_size)
     shown = terms.outside(terms.still.outside(ici)) * ~operator.unused
     energy = float(energies(shown).sum()) + 1e-300
     share = float(np.vdot(shown, frame).real) / energy
     # What the slopes miss of the ICI is alike at all antennas.
     aliased = share + _SIGMAS * (level * len(frame) / (2 * energy)) ** 0.5 < _BORNE_OUT
     ici *= min(max(share, 0), 1)
-    return replace(motion, frames=motion.frames + ici, ici=ici, aliased=aliased)
+    return replace(motion, ici=ici, aliased=aliased)

@@ -99,8 +99,7 @@ class Prior:
         if message.motion is None:
             return self._learn(message, last, known, earlier) if last else first
         lowest = known and min(known, *message.motion.levels)
-        apart = message.operator.orthogonal_terms and message.motion.ici is None
-        if apart and last is None and lowest == known:
+        if message.motion.apart and last is None and (lowest or 0) >= _NOISE_KEPT * (known or 0):
             return first  # The profiles were learned on values that hold none of the motion.
         known = lowest
         if not message.operator.orthogonal_terms:
@@ -109,7 +108,8 @@ class Prior:
             if last is None:  # The first profiles have tried to explain the motion by delays.
                 first = self._learn(message, None, known, earlier).followed()
                 message = first.message
-        return self._learn(message, first.profiles, known, earlier).followed()
+        learned = self._learn(message, first.profiles, known, earlier)
+        return learned if learned.has_bases_of(first) else learned.followed()
 
     def _learn(
         self,

@@ -27,14 +27,15 @@ from gpsbl.estimators.core.result import Distortion
 from gpsbl.estimators.core.setup import NOISE_FLOOR
 from gpsbl.estimators.impairments.amplifier import LearnedCurve
 from gpsbl.estimators.impairments.ofdm.data_curve import DataCurve, fit_curve
-from gpsbl.estimators.impairments.ofdm.data_noise import DataNoise
-from gpsbl.estimators.kernels.rows import energies
+from gpsbl.estimators.impairments.ofdm.data_noise import DataNoise, weighted
+from gpsbl.estimators.kernels.equaliser import each_subcarrier
+from gpsbl.estimators.kernels.fourier import FastWaveform
+from gpsbl.estimators.kernels.rows import by_row, energies
 from gpsbl.estimators.priors.beams import Beams
 from gpsbl.estimators.priors.delay_posterior import Message, Posterior
 from gpsbl.estimators.priors.ofdm import Prior
 from gpsbl.model.arrays import Geometry
 from gpsbl.model.ofdm import OfdmGrid
-from gpsbl.model.waveform import Waveform
 
 # Single precision holds a frame whose noise is above the first share of its power, and whose power
 # is within the second factor of 1, so that products of two powers stay in range.
@@ -45,6 +46,8 @@ _LEAST_DATA = 0.3
 _LEAST_FOR_CURVE = 0.7
 # Inter-carrier interference (ICI) is left alone below this share of the noise.
 _NEGLIGIBLE = 0.03
+# Its power is judged on every so many subcarriers.
+_ICI_STEP = 8
 _DB_PER_NEPER = 20 / math.log(10)
 
 
@@ -75,7 +78,7 @@ class _User(NamedTuple):
         signal, motion = self.posterior.signal, self.posterior.message.motion
         if motion is not None and motion.ici is not None:
             signal = signal - motion.ici
-        return self.noise.chains(signal * (self.scale * np.exp(1j * self.phases[:, None])))
+        return self.noise.chains(signal * _phasors(self.phases, self.scale, signal.dtype))
 
     @property
     def error_var(self) -> float:
@@ -126,11 +129,13 @@ class DataAided:
         from scipy.fft import next_fast_len
 
         self._operator, self._starts, self._regions = GridOperator(grid), starts, regions
-        self._waveform = Waveform(grid, 2 * next_fast_len(int(np.ptp(grid.subcarriers)) + 1))
+        points = 2 * next_fast_len(int(np.ptp(grid.subcarriers)) + 1, real=True)
+        self._waveform = FastWaveform(grid, points)
         self._used = np.zeros((len(starts), len(grid.subcarriers)), bool)
         self._pilot_energy = _squared(grid.pilots_by_symbol).sum(axis=1)
         self._rows = 1 + max(region.row for region in regions)
         self._priors: list[Prior] = []
+        self._gradients = [_gradient(starts[one.symbols] / grid.fft_size) for one in regions]
         beams, alike = Beams(Geometry(array, antennas)), {}
         for _, symbols, tones in regions:
             self._used[symbols, tones] = True
@@ -147,31 +152,39 @@ class DataAided:
 
         `shares` is their variance over that of the equaliser's noise, and 0 for known symbols.
         That much of one dimension of the noise has gone into the mean, and not into the residual.
+        The round has the precision of `y` and of the `last` channel.
         """
         report = last.report or _not_examined(len(y), len(self._regions))
         noise = DataNoise(last.noise_var, report, self._used)
         power = float(energies(y).sum()) / y.size
         scale = math.sqrt(power * y.shape[2] / self._operator.grid.fft_size)
-        signal = np.einsum("mksf,ksf->msf", last.channel, mean)
-        curve, residual = None, y - signal - last.ici
+        channel, errors = last.channel.copy(), last.error_var.copy()
+        mean = mean.astype(y.dtype)
+        signal = each_subcarrier(channel.reshape(*channel.shape[:2], -1), mean)
+        curve, residual = None, y - signal
+        if np.ndim(last.ici):
+            residual -= last.ici
         if np.vdot(mean, mean).real > _LEAST_FOR_CURVE * np.count_nonzero(mean):
             frames, known = (signal * (1 / scale), residual * (1 / scale)), (last._curve, noise)
             curve, residual = fit_curve(self._waveform, *frames, *known, last.noise_var / scale**2)
             residual *= scale
 
         noise = noise.measured(residual, absorbed := float(shares.sum()), power)
-        channel, errors = last.channel.copy(), last.error_var.copy()
         users = list(last._users or [None] * len(errors))
         weights = noise.element_weights(noise.rows(residual))
         for user, (row, *where) in enumerate(self._regions):
             own, rest, x = channel[:, row, *where], residual[:, *where], mean[row, *where]
-            seen = noise.rows(own), noise.rows(rest) * weights[*where]
+            seen = noise.rows(own), weighted(noise.rows(rest), weights[*where])
             if found := self._posterior(user, *seen, x, shares[row, *where], noise, users[user]):
                 users[user], new = found, found.channel
-                rest -= (new - own) * x
+                own -= new
+                own *= x
+                rest += own
                 own[:], errors[user] = new, found.error_var
-        ici = self._ici(channel, mean, residual + last.ici, noise)
-        noise = noise.measured(residual + (last.ici - ici), absorbed, power)
+        if np.ndim(last.ici):
+            residual += last.ici
+        ici = self._ici(channel, mean, residual, noise)
+        noise = noise.measured(residual - ici if np.ndim(ici) else residual, absorbed, power)
         gains, distortion = None, Distortion()
         if curve is not None:
             gains, distortion = curve.gains, Distortion(LearnedCurve(curve.step.theta), None, scale)
@@ -256,32 +269,51 @@ class DataAided:
         # that users fill, the symbols' variance counts too, as it does in a plain EM step.
         filled = min(self._rows / noise.live, 1)
         step = 1 / (of_pilots + (energy - of_pilots.mean()) + filled * max(1 - energy, 0))
-        doubt = shares * noise.noise_var / (noise.power(own) + 1e-300)
-        message = own * (1 - doubt * step) + rest * (x.conj() * step)
+        least = NOISE_FLOOR * noise.noise_var
+        doubt = shares * (noise.noise_var / (noise.power(own) + least))
+        message = rest * (x.conj() * step).astype(rest.dtype)
+        message += own * (1 - doubt * step).astype(rest.dtype)
         level = float(noise.weights @ energies(rest)) / (noise.live * x.size * energy)
         # Each symbol's common phase, be it from a CFO or from phase noise, is not the prior's.
-        middle = own[:, len(x) // 2] * noise.weights[:, None]
-        phases = np.unwrap(np.angle(np.einsum("mf,msf->s", middle.conj(), message)))
+        middle = by_row(own[:, len(x) // 2].conj(), noise.weights)
+        phases = np.unwrap(np.angle((message @ middle[..., None]).sum(axis=0, dtype=complex)[:, 0]))
         phases -= phases.mean()
-        power = float(noise.weights @ energies(message)) / message.size + 1e-300
-        dtype = np.complex64 if level > _SINGLE_NOISE * power else np.complex128
-        frame = (message * (np.exp(-1j * phases[:, None]) / power**0.5)).astype(dtype)
+        power = float(noise.weights @ energies(message)) / message.size + least
+        message *= _phasors(-phases, power**-0.5, message.dtype)
+        frame = message.astype(precision_for(1, level / power), copy=False)
         profiles, known = last.posterior.profiles if last else None, max(level / power, NOISE_FLOOR)
         posterior = prior(Message(prior.operator, frame, noise.weights), profiles, known)
         return _User(posterior, noise, power**0.5, phases)
 
     def _ici(self, channel: Array, mean: Array, residual: Array, noise: DataNoise) -> Array | float:
         """Return as much of the ICI that the channel's slope implies as the residual bears out."""
-        changes, size = np.zeros_like(residual), self._operator.grid.fft_size
-        for row, symbols, tones in self._regions:
-            if len(times := self._starts[symbols] / size) > 1:
-                slopes = np.gradient(channel[:, row, symbols, tones], times, axis=1)
-                changes[:, symbols, tones] += slopes * mean[row, symbols, tones]
-        if float(energies(changes).sum()) / 12 < _NEGLIGIBLE * noise.noise_var * changes.size:
+        some = self._changes(channel, mean, _ICI_STEP)
+        if float(energies(some).sum()) / 12 < _NEGLIGIBLE * noise.noise_var * some.size:
             return 0.0
-        ici = self._operator.ici(changes)
+        ici = self._operator.ici(self._changes(channel, mean, 1))
         along = np.vdot(ici, noise.score(residual)[0]).real / (noise.score(ici)[1] + 1e-300)
-        return ici * min(max(along, 0), 1)
+        return ici * min(max(float(along), 0), 1)
+
+    def _changes(self, channel: Array, mean: Array, step: int) -> Array:
+        """Return the frame's change over each FFT window, on every so many subcarriers."""
+        changes = np.zeros((len(channel), *mean.shape[1:]), channel.dtype)
+        for (row, symbols, tones), gradient in zip(self._regions, self._gradients, strict=True):
+            first = tones.start or 0
+            at = symbols, slice(first + -first % step, tones.stop, step)
+            own = np.ascontiguousarray(channel[:, row, *at])
+            slopes = gradient.astype(own.real.dtype) @ own.view(own.real.dtype)
+            changes[:, *at] += slopes.view(own.dtype) * mean[row, *at]
+        return changes[..., ::step]
+
+
+def _gradient(times: Array) -> Array:
+    """Return the matrix that takes values at these times to their slopes."""
+    return np.gradient(np.eye(len(times)), times, axis=0) if len(times) > 1 else np.zeros((1, 1))
+
+
+def _phasors(phases: Array, size: float, dtype: np.dtype) -> Array:
+    """Return the (S, 1) factors that turn and scale each symbol."""
+    return (size * np.exp(1j * phases[:, None])).astype(dtype)
 
 
 def _not_examined(chains: int, users: int) -> Report:

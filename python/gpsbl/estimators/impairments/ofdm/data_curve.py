@@ -15,6 +15,7 @@ from gpsbl.estimators.impairments import amplifier, curve_priors
 from gpsbl.estimators.impairments.ofdm.data_noise import DataNoise
 from gpsbl.estimators.kernels import samples, waves
 from gpsbl.estimators.kernels.normal import normal_equations
+from gpsbl.estimators.kernels.rows import by_row
 from gpsbl.model.waveform import Waveform
 
 # This share of a full band's third-order distortion falls within the band.
@@ -48,14 +49,15 @@ def fit_curve(
     `signal` is (M, S, F), and `linear` what it leaves of the frame. The frame's waveform has unit
     power. `waveform` is oversampled twice.
     """
-    wave = waveform.of(signal.astype(np.complex64)).reshape(len(signal), -1)
+    wave = waveform.of(signal.astype(np.complex64, copy=False)).reshape(len(signal), -1)
+    ones = np.ones(len(wave))
 
     def through(step: amplifier.Step, gains: Array) -> tuple[DataCurve, Array]:
         gains = _gains(wave, step.theta, gains)
         output, (_, _, means) = waves.amplify(wave, np.abs(gains) ** -2.0, step.theta)
         output -= wave * means.astype(np.complex64)[:, None]
         distortion = waveform.subcarriers(output.reshape(*signal.shape[:2], -1))
-        return DataCurve(step, gains), linear - distortion * (1 / gains)[:, None, None]
+        return DataCurve(step, gains), linear - by_row(distortion, 1 / gains)
 
     score, cost = noise.score(linear)
     cost = enough = (1 - _WORTH_A_CURVE) * cost
@@ -65,11 +67,11 @@ def fit_curve(
         score, cost = noise.score(residual)
     for _ in range(1 if last else _FIRST_STEPS):
         # Every other sample of the waveform holds all of the residual.
-        left = waveform.of(score.astype(np.complex64)).ravel()[::2] * (1 / _IN_BAND)
-        inputs = (wave[:, ::2] * (1 / curve.gains)[:, None]).ravel()
-        drives, theta = np.ones(len(inputs)), curve.step.theta
-        _, gain, slope = samples.amplify(inputs, drives, theta)
-        normal = normal_equations(inputs, drives, gain, slope, left.astype(np.complex128))
+        left = waveform.of(score.astype(np.complex64, copy=False)).reshape(wave.shape)
+        inputs, theta = by_row(wave[:, ::2], 1 / curve.gains), curve.step.theta
+        z, drives, left = waves.by_level(inputs, left[:, ::2] * (1 / _IN_BAND), ones, ones)
+        _, gain, slope = samples.amplify(z, drives, theta)
+        normal = normal_equations(z, drives, gain, slope, left)
         step = amplifier.update(
             theta, normal * (2 * _IN_BAND / waveform.energy), noise_var, _FREEDOM
         )

@@ -174,8 +174,7 @@ class DelaySubspace:
         if not isinstance(other, DelaySubspace):
             return False
         both = self.posterior, other.posterior
-        bases = [[id(profile.basis) for profile in one.profiles] for one in both]
-        return bases[0] == bases[1] and not any(one.message.motion for one in both)
+        return both[0].has_bases_of(both[1]) and not any(one.message.motion for one in both)
 
     @cached_property
     def _traffic(self) -> Array:
