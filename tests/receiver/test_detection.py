@@ -129,3 +129,14 @@ def test_bad_input_is_named():
     for arguments in (data * np.nan, channel), (data, channel * 0):
         with pytest.raises(InvalidFrameError):
             detector(*arguments)
+
+
+@pytest.mark.parametrize("taps", [1, 2])
+def test_a_bare_channel_takes_the_place_of_an_estimate(taps):
+    scenario = Scenario(antennas=16, users=3, alpha=0, snr_db=30, taps=taps)
+    _, data, channel, sent = one_frame(scenario, gap=5)
+    assert np.mean(np.abs(detect(data, channel, scenario.pilots) - sent) ** 2) < 1e-3
+    mmse = Detector(scenario.pilots, 16, taps=taps)(data, channel, noise_var=0.5)
+    np.testing.assert_allclose(detect(data, channel, scenario.pilots, noise_var=0.5), mmse)
+    with pytest.raises(ValueError, match=r"channel has shape \(16,\)"):
+        detect(data, np.ones(16), scenario.pilots)

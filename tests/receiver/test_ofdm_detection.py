@@ -326,3 +326,19 @@ def test_soft_bits_are_wrong_as_often_as_they_say(told):
     wrong = np.sum((llrs < 0) != bits)
     assert wrong > 300
     assert np.sum(1 / (1 + np.exp(np.abs(llrs)))) == pytest.approx(wrong, rel=0.2)
+
+
+def test_a_bare_channel_takes_the_place_of_an_estimate():
+    data, estimate, sent = link()
+    assert evm(data, estimate.channel, sent) == pytest.approx(floor(estimate), abs=0.5)
+    detector = OfdmDetector(GRID, ANTENNAS, 4, order=64)
+    llrs = detector.with_llrs(data, estimate)[1]
+    np.testing.assert_array_equal(
+        detector.with_llrs(data, estimate.channel, noise_var=NOISE)[1], llrs
+    )
+    # Without a noise level, the symbols' own errors set the soft bits' scale.
+    assert np.median(detector.with_llrs(data, estimate.channel)[1] / llrs) == pytest.approx(
+        1, rel=0.2
+    )
+    with pytest.raises(ValueError, match="has its own"):
+        detector(data, estimate, noise_var=NOISE)

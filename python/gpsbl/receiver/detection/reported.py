@@ -1,12 +1,32 @@
 """How the detector reads an estimate: what it refuses, and what it makes of a gap in the report."""
 
+from typing import Any
+
 import numpy as np
 
+from gpsbl import checks as check
 from gpsbl.checks import Array
-from gpsbl.estimators import InvalidFrameError, Report
+from gpsbl.estimators import Estimate, InvalidFrameError, Report
 
 # No chain is taken for quieter than this share of the signal, which keeps its weight finite.
 _LEAST_NOISE = 1e-12
+
+
+def as_estimate(estimate: Any, noise_var: float | None) -> Estimate:
+    """Return an estimate as it is, and a bare channel as one of an ideal linear receiver."""
+    if hasattr(estimate, "channel"):
+        if noise_var is not None:
+            raise ValueError("noise_var is given with an Estimate, which has its own; leave it out")
+        return estimate
+    channel = check.complex_array("channel", estimate)
+    if channel.ndim not in (2, 3):
+        raise ValueError(
+            f"channel has shape {channel.shape}; expected an Estimate, or (antennas, users) with "
+            "any taps or subcarriers as a third axis"
+        )
+    noise_var = 0.0 if noise_var is None else check.number("noise_var", noise_var, 0)
+    error_var = np.full(channel.shape[1], np.nan)
+    return Estimate(channel=channel, noise_var=noise_var, error_var=error_var)
 
 
 def or_zero(values: Array) -> Array:

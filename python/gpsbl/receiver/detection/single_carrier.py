@@ -16,7 +16,7 @@ from gpsbl.model.pilot_operator import PilotOperator
 from gpsbl.receiver.detection.amplifier import Amplifier, AnyCurve, GainTable
 from gpsbl.receiver.detection.iteration import DETECTORS, find_symbols
 from gpsbl.receiver.detection.repair import Repair, data_time
-from gpsbl.receiver.detection.reported import usable_channel, user_offsets
+from gpsbl.receiver.detection.reported import as_estimate, usable_channel, user_offsets
 from gpsbl.receiver.detection.tapped_link import TappedLink
 from gpsbl.receiver.detection.weighting import Weighting
 from gpsbl.receiver.qam import Qam
@@ -156,18 +156,21 @@ def _track_phase(x: Array, qam: Qam, pilot_length: int, precision: Array | None)
 
 def detect(
     data: Any,
-    estimate: Estimate,
+    estimate: Estimate | Array,
     pilots: Any,
     method: str = "nonlinear",
     *,
     frequency_offset: float = 0.0,
+    noise_var: float | None = None,
     **options: Any,
 ) -> Array:
     """Return the (K, D) symbols in the (M, D + taps − 1) samples that follow an estimate's pilots.
 
-    `frequency_offset` is that of a frame from the search. The options are those of `Detector`,
-    which is faster for more than one frame.
+    In place of the estimate it takes a bare (M, K) or (M, K, taps) channel, and for MMSE its
+    `noise_var`; without that it is zero forcing. `frequency_offset` is that of a frame from the
+    search. The options are those of `Detector`, which is faster for more than one frame.
     """
+    estimate = as_estimate(estimate, noise_var)
     channel = estimate.channel
     options.setdefault("taps", channel.shape[2] if channel.ndim == 3 else 1)
     detector = Detector(pilots, len(channel), method, **options)

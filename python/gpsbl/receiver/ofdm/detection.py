@@ -13,7 +13,7 @@ from gpsbl.model.waveform import Waveform
 from gpsbl.receiver.detection.amplifier import bussgang_gains
 from gpsbl.receiver.detection.iteration import DETECTORS, find_symbols
 from gpsbl.receiver.detection.repair import Repair
-from gpsbl.receiver.detection.reported import or_zero, usable_channel, user_offsets
+from gpsbl.receiver.detection.reported import as_estimate, or_zero, usable_channel, user_offsets
 from gpsbl.receiver.detection.weighting import Weighting
 from gpsbl.receiver.ofdm.decisions import DecisionRounds, Decisions
 from gpsbl.receiver.ofdm.isi import isi_power
@@ -92,9 +92,18 @@ class OfdmDetector:
         )
 
     def __call__(
-        self, data: Any, estimate: Estimate, *, frequency_offset: float = 0.0, pilots: Any = None
+        self,
+        data: Any,
+        estimate: Estimate | Array,
+        *,
+        frequency_offset: float = 0.0,
+        pilots: Any = None,
+        noise_var: float | None = None,
     ) -> Array:
         """Return the (K, D, F) symbols in the (M, samples) that follow an estimate's pilots.
+
+        In place of the estimate it takes a bare (M, K, F) channel, and for MMSE its `noise_var`;
+        without that it is zero forcing.
 
         `frequency_offset` is what the search removed from this frame, in cycles a sample. `pilots`
         is the y that the estimate is of. With it and `order`, "nonlinear" estimates the channel and
@@ -103,10 +112,16 @@ class OfdmDetector:
         Raises:
             InvalidFrameError: The data or the channel holds NaN or Inf, or the channel is zero.
         """
-        return self._detect(data, estimate, frequency_offset, pilots)[0]
+        return self._detect(data, as_estimate(estimate, noise_var), frequency_offset, pilots)[0]
 
     def with_llrs(
-        self, data: Any, estimate: Estimate, *, frequency_offset: float = 0.0, pilots: Any = None
+        self,
+        data: Any,
+        estimate: Estimate | Array,
+        *,
+        frequency_offset: float = 0.0,
+        pilots: Any = None,
+        noise_var: float | None = None,
     ) -> tuple[Array, Array]:
         """Return the symbols as a call does, and their (K, D, F, bits) soft bits. It needs `order`.
 
@@ -114,6 +129,7 @@ class OfdmDetector:
         """
         if self._qam is None:
             raise ValueError("order is None, but soft bits need the QAM order")
+        estimate = as_estimate(estimate, noise_var)
         found = Decisions.of(self._qam, *self._detect(data, estimate, frequency_offset, pilots))
         return found.symbols, self._qam.llrs(found.symbols, found.precision)
 
