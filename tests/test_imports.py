@@ -27,6 +27,7 @@ ALLOWED = {
     "root": MODEL | {"estimators", "precoding"},
     "receiver": MODEL | {"io", "estimators"},
     "streaming": MODEL | {"root", "estimators"},
+    "sionna": MODEL | {"estimators"},
     "analysis": LIBRARY,
     "plots": LIBRARY | {"analysis"},
     "experiments": LIBRARY | {"plots"},
