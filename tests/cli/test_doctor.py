@@ -4,6 +4,8 @@ import json
 import os
 import subprocess
 import sys
+import tomllib
+from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
@@ -55,7 +57,7 @@ def test_doctor_names_the_reference_blas_and_no_other(files, levels, monkeypatch
     assert [finding.level for finding in findings] == levels
     if levels == ["note"]:
         assert f"reference BLAS, {files[0]}" in findings[0].text
-        assert "libopenblas0" in findings[0].mend
+        assert "openblas" in findings[0].mend.lower()
 
 
 def test_fix_replaces_a_dead_link_and_shows_companion_the_blocks(gpsbl, tmp_path):
@@ -80,3 +82,50 @@ def test_companion_says_why_it_cannot_start(files, message):
     result = CliRunner().invoke(main, ["companion", *files], env=no_screen)
     assert result.exit_code == 2
     assert message in result.output
+
+
+@pytest.mark.parametrize(
+    ("home", "python_package", "gnu_radio"),
+    [
+        (
+            "conda",
+            "mamba install -p HOME -c conda-forge h5py",
+            "mamba install -p HOME -c conda-forge gnuradio-core",
+        ),
+        ("conda venv", "-m pip install h5py", "mamba install -p HOME"),
+        ("debian venv", "-m pip install h5py", "sudo apt-get install gnuradio"),
+        ("debian cmake", "`make install` again", "sudo apt-get install gnuradio"),
+        ("debian", "-m venv --system-site-packages", "sudo apt-get install gnuradio"),
+        ("other", "-m pip install h5py", "this system's package manager"),
+    ],
+)
+def test_the_remedies_fit_the_environment(home, python_package, gnu_radio, tmp_path, monkeypatch):
+    files = {
+        "conda": ["conda-meta/history"],
+        "debian": ["bin/apt-get", "EXTERNALLY-MANAGED"],
+        "cmake": ["share/gr-gpsbl/env.sh"],
+    }
+    for name in (name for kind in home.split() for name in files.get(kind, [])):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).touch(0o755)
+    monkeypatch.setattr(sys, "base_prefix", str(tmp_path))
+    monkeypatch.setattr(sys, "prefix", str(tmp_path / "venv" if "venv" in home else tmp_path))
+    monkeypatch.setattr("sysconfig.get_path", lambda _: tmp_path)
+    monkeypatch.setattr("gpsbl.cli._install.PACKAGES", tmp_path / "lib")
+    monkeypatch.setenv("PATH", str(tmp_path / "bin"))
+    monkeypatch.setenv("CONDA_EXE", "/opt/bin/mamba")
+    monkeypatch.setattr(
+        doctor, "_probe", lambda code, *_: ("h5py" not in code and "gnuradio" not in code, "absent")
+    )
+    (package,) = doctor._libraries()
+    assert python_package.replace("HOME", str(tmp_path)) in package.mend
+    assert (package.fix is not None) == ("venv" in home)
+    assert gnu_radio.replace("HOME", str(tmp_path)) in doctor._gnuradio().mend
+
+
+def test_the_conda_recipe_has_the_projects_dependencies():
+    root = Path(__file__).parents[2]
+    recipe = (root / ".conda/recipe/meta.yaml").read_text().replace(" ", "").splitlines()
+    renamed = {"dask[distributed]": "distributed", "matplotlib": "matplotlib-base"}
+    for line in tomllib.loads((root / "pyproject.toml").read_text())["project"]["dependencies"]:
+        assert f"-{renamed.get(line, line)}" in recipe

@@ -31,7 +31,9 @@ def place(tmp_path_factory):
     with mock.patch.dict(os.environ, home):
         from gnuradio.grc.core.platform import Cache, Platform
 
-        platform = Platform(version=gr.version(), prefs=gr.prefs())
+        needs_prefix = "install_prefix" in Platform.Config.__init__.__code__.co_varnames
+        prefix = {"install_prefix": gr.prefix()} if needs_prefix else {}
+        platform = Platform(version=gr.version(), prefs=gr.prefs(), **prefix)
         stock = [path for path in platform.config.block_paths if any(Path(path).glob("options.*"))]
 
         # Releases of GNU Radio differ in how they choose the place of the user's cache.

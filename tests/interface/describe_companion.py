@@ -14,7 +14,9 @@ def companion():
     from gnuradio import gr
 
     folder = Path(gpsbl.__file__).parents[2] / "grc"
-    platform = Platform(version=gr.version(), prefs=gr.prefs())
+    needs_prefix = "install_prefix" in Platform.Config.__init__.__code__.co_varnames
+    prefix = {"install_prefix": gr.prefix()} if needs_prefix else {}
+    platform = Platform(version=gr.version(), prefs=gr.prefs(), **prefix)
     stock = [path for path in platform.config.block_paths if any(Path(path).glob("options.*"))]
     platform.build_library([*stock, str(folder)])
     specs = [yaml.safe_load(path.read_bytes()) for path in sorted(folder.glob("*.block.yml"))]

@@ -12,6 +12,29 @@ PACKAGES = Path(gpsbl.__file__).resolve().parents[1]
 BLOCK_FILES = "gpsbl*.yml"
 
 
+def conda_prefix() -> Path | None:
+    """Return the conda environment that this Python, or the one behind its venv, belongs to."""
+    prefix = Path(sys.base_prefix)
+    return prefix if (prefix / "conda-meta").is_dir() else None
+
+
+def in_venv() -> bool:
+    """Whether this Python runs in a virtual environment, the only kind that is ours to change."""
+    return sys.prefix != sys.base_prefix
+
+
+def cmake_script() -> Path | None:
+    """Return the env.sh of the prefix into which CMake has installed this copy, if it has."""
+    scripts = (prefix / "share/gr-gpsbl/env.sh" for prefix in PACKAGES.parents)
+    return next(filter(Path.is_file, scripts), None)
+
+
+def radio_tool(name: str) -> str | None:
+    """Return one of GNU Radio's scripts. A conda environment has its own, even if not activated."""
+    prefix = conda_prefix()
+    return shutil.which(name, path=prefix / "bin" if prefix else None)
+
+
 def block_folder() -> Path:
     """Return the folder of the Companion descriptions: the checkout's, or the install prefix's."""
     installed = [prefix / "share/gnuradio/grc/blocks" for prefix in PACKAGES.parents]
@@ -36,9 +59,9 @@ def become(tool: str, arguments: tuple[str, ...]) -> NoReturn:
 
     It gets this interpreter, since Companion runs flowgraphs with the one that started it.
     """
-    script = shutil.which(tool)
+    script = radio_tool(tool)
     if script is None:
-        raise FileNotFoundError(f"{tool} is not on PATH; install GNU Radio, or see `gpsbl doctor`")
+        raise FileNotFoundError(f"{tool} is missing; `gpsbl doctor` tells how to install it")
     environment = dict(os.environ)
     # Companion warns of each block that it finds twice.
     if not _linked():

@@ -13,13 +13,19 @@ from typing import Literal
 
 import click
 
-from gpsbl.cli._install import BLOCK_FILES, PACKAGES, block_folder
+from gpsbl.cli import _remedies as remedies
+from gpsbl.cli._install import (
+    BLOCK_FILES,
+    PACKAGES,
+    block_folder,
+    cmake_script,
+    conda_prefix,
+    in_venv,
+    radio_tool,
+)
 
-# What the library imports, and the name under which pip knows it.
-_MODULES = {"distributed": "dask[distributed]"} | {
-    name: name
-    for name in ("scipy", "numba", "sigmf", "h5py", "matplotlib", "threadpoolctl", "tqdm")
-}
+# What the library imports. pip and conda-forge know each by the same name.
+_MODULES = ("distributed", "scipy", "numba", "sigmf", "h5py", "matplotlib", "threadpoolctl", "tqdm")
 _SCRIPTS = Path(sys.executable).parent
 # Both a shell script and a Python one, since a #! line cannot hold a path with spaces.
 _LAUNCHER = """#!/bin/sh
@@ -29,10 +35,11 @@ import runpy
 runpy.run_path({script!r}, run_name="__main__")
 """
 _COMPANION_FOLDERS = """
-import json
+import inspect, json
 from gnuradio import gr
 from gnuradio.grc.core.Config import Config
-config = Config(gr.version(), prefs=gr.prefs())
+known = {"version": gr.version(), "prefs": gr.prefs(), "install_prefix": gr.prefix()}
+config = Config(**{k: v for k, v in known.items() if k in inspect.signature(Config).parameters})
 print(json.dumps([config.hier_block_lib_dir, *config.block_paths]))
 """
 _BLAS_FILES = """
@@ -63,14 +70,11 @@ def _probe(code: str, *python: str) -> tuple[bool, str]:
     return not done.returncode, lines[-1] if lines else f"exit status {done.returncode}"
 
 
-def _pip(text: str, requirement: str) -> Finding:
-    """Return a problem that pip mends. Only a virtual environment is ours to change."""
-    pip = [sys.executable, "-m", "pip", "install", requirement]
-    if sys.prefix == sys.base_prefix:
-        return Finding("PROBLEM", text, shlex.join(pip))
-    # Naming the project makes pip keep its other dependencies in step.
-    both = [*pip, "--quiet", *_requirements()]
-    return Finding("PROBLEM", text, shlex.join(pip), lambda: subprocess.run(both))
+def _lacking(text: str, mend: str, requirement: str) -> Finding:
+    """Return the problem of a Python package, which --fix mends in a virtual environment."""
+    # Naming the project's dependencies makes pip keep them in step.
+    pip = [sys.executable, "-m", "pip", "install", "--quiet", requirement, *_requirements()]
+    return Finding("PROBLEM", text, mend, (lambda: subprocess.run(pip)) if in_venv() else None)
 
 
 def _requirements() -> list[str]:
@@ -84,11 +88,13 @@ def _requirements() -> list[str]:
 
 def _libraries() -> Iterator[Finding]:
     broken = False
-    for module, requirement in _MODULES.items():
+    for module in _MODULES:
         works, said = _probe(f"import {module}")
         if not works:
             broken = True
-            yield _pip(f"{module} does not import: {said}", requirement)
+            yield _lacking(
+                f"{module} does not import: {said}", remedies.install_python(module), module
+            )
     if not broken:
         yield Finding("ok", f"the library in {PACKAGES}, on Python {sys.version.split()[0]}")
 
@@ -105,7 +111,7 @@ def _blas() -> Iterator[Finding]:
         yield Finding("ok", f"an optimised BLAS, {fast[0].name}")
     elif files:
         text = f"NumPy uses the reference BLAS, {files[0]}, which makes the estimators slow"
-        yield Finding("note", text, "sudo apt-get install libopenblas0-pthread")
+        yield Finding("note", text, remedies.install(remedies.BLAS))
 
 
 def _gnuradio() -> Finding:
@@ -116,16 +122,19 @@ def _gnuradio() -> Finding:
         return Finding("ok", f"GNU Radio {said}, on NumPy {numpy.__version__}")
     # Our own folder makes `import gnuradio` succeed, so look for a part of the real one.
     if _probe("from importlib.util import find_spec; assert find_spec('gnuradio.gr')")[0]:
-        if not numpy.__version__.startswith("1."):
+        # Conda keeps the two in step, and pip would only break that.
+        if not numpy.__version__.startswith("1.") and not conda_prefix():
             text = f"GNU Radio does not import under NumPy {numpy.__version__}: {said}"
-            return _pip(text, "numpy<2")
-        return Finding("PROBLEM", f"GNU Radio does not import: {said}", "install it again")
-    if (python := _companion_python()) is None:
-        return Finding("PROBLEM", "GNU Radio is missing", "sudo apt-get install gnuradio")
+            return _lacking(text, remedies.remove_newer_numpy(), "numpy<2")
+        mend = remedies.install(remedies.GNU_RADIO, again=True)
+        return Finding("PROBLEM", f"GNU Radio does not import: {said}", mend)
+    python = _companion_python()
+    if python is None or (conda_prefix() and not radio_tool("grcc")):
+        return Finding("PROBLEM", "GNU Radio is missing", remedies.install(remedies.GNU_RADIO))
     return Finding(
         "PROBLEM",
         f"GNU Radio is installed for {python[-1]}, and {sys.executable} does not see it",
-        f"install gr-gpsbl into a venv made by: {python[-1]} -m venv --system-site-packages FOLDER",
+        remedies.in_new_venv(python[-1]),
     )
 
 
@@ -143,7 +152,7 @@ def _companion_python() -> list[str] | None:
 def _blocks() -> Finding:
     works, said = _probe("from gnuradio import gpsbl; print(gpsbl.__path__[0])")
     if not works:
-        mend = "install gr-gpsbl again"
+        mend = remedies.install_gpsbl_again()
         return Finding("PROBLEM", f"`from gnuradio import gpsbl` fails: {said}", mend)
     if not Path(said).resolve().is_relative_to(PACKAGES):
         text = f"the blocks come from another install, {said}"
@@ -155,10 +164,11 @@ def _descriptions() -> Finding:
     try:
         folder = block_folder()
     except FileNotFoundError as error:
-        return Finding("PROBLEM", str(error))
+        return Finding("PROBLEM", str(error), remedies.install_gpsbl_again())
     works, said = _probe(_COMPANION_FOLDERS)
     if not works:
-        return Finding("PROBLEM", f"Companion does not load: {said}", "install GNU Radio again")
+        mend = remedies.install(remedies.COMPANION, again=True)
+        return Finding("PROBLEM", f"Companion does not load: {said}", mend)
     own, *searched = map(Path, json.loads(said))
     ours = {file.name: file.read_bytes() for file in folder.glob(BLOCK_FILES)}
     seen = [file for path in searched for file in path.rglob(BLOCK_FILES)]
@@ -169,7 +179,8 @@ def _descriptions() -> Finding:
         own.mkdir(parents=True, exist_ok=True)
         for file in links:
             file.unlink()
-        for name in ours:
+        # Companion warns of each block that it finds twice.
+        for name in ours.keys() - {file.name for file in seen if file not in links}:
             (own / name).symlink_to(folder / name)
 
     if copies := [file for file in stale if file not in links]:
@@ -186,16 +197,19 @@ def _descriptions() -> Finding:
 
 
 def _flowgraph_python() -> Finding:
+    prefix, plain = conda_prefix(), Path(shutil.which("grcc") or "/").parent
+    if prefix and plain.resolve() not in (prefix.resolve() / "bin", _SCRIPTS.resolve()):
+        text = f"{prefix} is not activated, so plain `grcc` and Companion are not its own"
+        return Finding("note", text, f"{remedies.activate()}, or use `gpsbl companion`")
     if (python := _companion_python()) is None:
-        return Finding("PROBLEM", "grcc is not on PATH", "sudo apt-get install gnuradio")
+        return Finding("PROBLEM", "grcc is not on PATH", remedies.install(remedies.COMPANION))
     if _probe("from gnuradio import gpsbl", *python)[0]:
         return Finding("ok", f"{python[-1]}, which plain Companion uses, imports the blocks")
     text = f"{python[-1]}, which plain Companion uses, lacks the blocks"
-    for prefix in PACKAGES.parents:
-        if (script := prefix / "share/gr-gpsbl/env.sh").is_file():
-            return Finding("note", text, f". {shlex.quote(str(script))}")
+    if script := cmake_script():
+        return Finding("note", text, f". {shlex.quote(str(script))}")
     mend = "use `gpsbl companion` and `gpsbl grcc`"
-    if sys.prefix == sys.base_prefix:
+    if not in_venv():
         return Finding("note", text, mend)
     if (_SCRIPTS / "grcc").exists():
         return Finding("note", text, f"{mend}, or: . {shlex.quote(str(_SCRIPTS / 'activate'))}")
@@ -206,7 +220,7 @@ def _write_launchers() -> None:
     """Make the venv's `grcc` and `gnuradio-companion` run GNU Radio's with the venv's Python."""
     for tool in ("grcc", "gnuradio-companion"):
         launcher = _SCRIPTS / tool
-        if (script := shutil.which(tool)) and not launcher.exists():
+        if (script := radio_tool(tool)) and not launcher.exists():
             launcher.write_text(_LAUNCHER.format(python=shlex.quote(sys.executable), script=script))
             launcher.chmod(0o755)
 
@@ -214,11 +228,11 @@ def _write_launchers() -> None:
 def _windows() -> Iterator[Finding]:
     gtk = "import gi; gi.require_version('Gtk', '3.0')"
     for what, code, package in (
-        ("GTK, for Companion", gtk, "gir1.2-gtk-3.0"),
-        ("Qt, for the dashboard", "from gnuradio import qtgui", "python3-pyqt5"),
+        ("GTK, for Companion", gtk, remedies.GTK),
+        ("Qt, for the dashboard", "from gnuradio import qtgui", remedies.QT),
     ):
         works, said = _probe(code)
-        mend = f"sudo apt-get install {package}"
+        mend = remedies.install(package)
         yield Finding("ok", what) if works else Finding("note", f"{what}: {said}", mend)
 
 
@@ -229,8 +243,11 @@ def _examine() -> Iterator[Finding]:
     yield from _blas()
     if _probe("from gnuradio import gr")[0]:
         yield _blocks()
-        yield _descriptions()
-        yield _flowgraph_python()
+        if conda_prefix() and not radio_tool("grcc"):  # There it is a package of its own.
+            yield Finding("note", "Companion is missing", remedies.install(remedies.COMPANION))
+        else:
+            yield _descriptions()
+            yield _flowgraph_python()
         yield from _windows()
 
 
