@@ -11,9 +11,7 @@ from click.testing import CliRunner
 import gpsbl
 from gpsbl.cli import main
 from gpsbl.experiments import Sweep, load_sweep, release, run_sweep
-from gpsbl.experiments.cases import score_batch
 from gpsbl.experiments.claims import claims_table
-from gpsbl.experiments.cluster import Cluster
 from gpsbl.experiments.journal import Journal
 from gpsbl.experiments.plots import sweep_figure
 
@@ -23,22 +21,7 @@ HEADER, *LINES = (DATA / "shared_cases.journal").read_bytes().splitlines(keepend
 BATCHES = {(json.loads(line)["case"], json.loads(line)["start"]): line for line in LINES}
 # All of ls, 25 frames of the first blmmse, none of the second, and a line that was cut short.
 UNFINISHED = HEADER + BATCHES[0, 0] + BATCHES[0, 25] + BATCHES[1, 0] + BATCHES[2, 0][:40]
-
-
-@pytest.fixture(autouse=True)
-def computed(tmp_path, monkeypatch):
-    """Works in an empty folder, runs batches in this process, and lists them."""
-    batches = []
-
-    def run(self, tasks):
-        for batch, case, seed, count in tasks:
-            batches.append(batch)
-            yield batch, score_batch(case, seed, batch[1], count)
-
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(Cluster, "connect", lambda self: None)
-    monkeypatch.setattr(Cluster, "run", run)
-    return batches
+pytestmark = pytest.mark.usefixtures("computed")
 
 
 def sweep(*flags):
@@ -53,9 +36,9 @@ def rows(path):
 
 def grow(monkeypatch):
     """Make the running release one whose scenario has a new field, and whose ls takes `cubic`."""
-    takes = release.settings_of
+    takes = release.settings_in
     monkeypatch.setattr(release, "SCENARIO_DEFAULTS", release.SCENARIO_DEFAULTS | {"new": 1})
-    monkeypatch.setattr(release, "settings_of", lambda method: (*takes(method), "cubic"))
+    monkeypatch.setattr(release, "settings_in", lambda *given: (*takes(*given), "cubic"))
 
 
 @pytest.mark.parametrize("grown", [False, True])

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -131,3 +132,27 @@ def test_a_case_carries_its_files_to_the_workers(tmp_path):
     (tmp_path / "h.npy").unlink()
     _prepared.cache_clear()
     np.testing.assert_array_equal(score_batch(pickle.loads(sent), 0, 0, 2), expected)
+
+
+def test_a_worker_needs_none_of_the_users_files(start, tmp_path, monkeypatch):
+    (home := tmp_path / "home").mkdir()
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    (home / "my_parts.py").write_text(
+        "import functools\n@functools.cache\ndef f():\n    return 1\nclass A:\n    one = 1"
+    )
+    (home / "my_method.py").write_text(
+        "import numpy as np, my_parts\n"
+        "def pinv(y, p):\n    return y @ np.linalg.pinv(p) * my_parts.f() * my_parts.A().one\n"
+        "def late(y, p):\n    import my_parts\n    return pinv(y, p)"
+    )
+    methods = ["ls", "my_method.pinv", lambda y, pilots: y @ np.linalg.pinv(pilots)]
+    sweep = Sweep(vary={"snr_db": 0}, methods=methods, trials=2, folder=home)
+    flags = ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0", "--no-nanny"]
+    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
+        address = cluster.scheduler_address
+        start("distributed.cli.dask_worker", address, *flags)
+        ls, *own = run_sweep(sweep, tmp_path / "out", scheduler=address)
+        assert [result.nmse for result in own] == pytest.approx([ls.nmse] * 2, rel=1e-5)
+        with pytest.raises(ValueError, match=r"late at snr_db=0 failed: .*named 'my_parts'"):
+            late = replace(sweep, methods=["my_method.late"])
+            run_sweep(late, tmp_path / "late", scheduler=address)

@@ -170,26 +170,11 @@ def test_a_sweep_grows_by_a_file_and_by_points_that_share_a_case(tmp_path):
     assert grown == run(larger, tmp_path / "fresh")
 
 
-@pytest.mark.parametrize(
-    ("vary", "settings", "idle"),
-    [
-        ({"alpha": "0,1"}, {"amplifier": "rapp"}, ["alpha"]),
-        ({"amplifier": "rapp,cubic"}, {"alpha": 1, "p1db_db": 5}, []),
-        (
-            {"hardware_seed": "0,1"},
-            {"channels": "rayleigh", "paths": 5},
-            ["paths", "hardware_seed"],
-        ),
-        ({"snr_db": "0,1"}, {"lateness": 3, "warmup": 5}, ["lateness", "warmup"]),
-        ({"known_noise": "true,false"}, {}, ["known_noise"]),
-    ],
-)
-def test_a_setting_without_effect_is_named_and_no_bar_is_piped(
-    vary, settings, idle, tmp_path, capsys
-):
-    sweep = Sweep(vary=vary, methods=["ls"], settings=settings | {"antennas": 8}, trials=2)
-    run(sweep, tmp_path / "out")
-    assert [line.split()[1] for line in capsys.readouterr().err.splitlines()] == idle
+def test_an_added_method_gets_the_sweeps_settings(tmp_path):
+    small = dataclasses.replace(SMALL, settings={"antennas": 8, "score": "unscaled"}, trials=2)
+    run(dataclasses.replace(small, methods=["lmmse"]), tmp_path / "grown")
+    assert run(small, tmp_path / "grown") == run(small, tmp_path / "fresh")
+    assert Job(small, tmp_path / "grown").left == 0
 
 
 def test_a_changed_input_file_does_not_resume(tmp_path):

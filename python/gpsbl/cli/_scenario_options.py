@@ -8,7 +8,7 @@ import click
 from gpsbl import Scenario
 from gpsbl import checks as check
 from gpsbl.cli._array_option import ARRAY_HELP, parse_array
-from gpsbl.experiments.idle import changes_frames
+from gpsbl.experiments.idle import idle_in
 from gpsbl.experiments.notation import antennas_of, antennas_on_grid, parse_assignment, parse_value
 from gpsbl.experiments.sweep import SCENARIO_DEFAULTS
 from gpsbl.io import load_channels
@@ -23,7 +23,7 @@ _OPTIONS = (
         default="multipath",
         show_default=True,
         help="multipath, rayleigh, or a .npy, .npz or .mat file with one user a row. With --grid: "
-        "clustered, rayleigh, or a .npz or .mat file of paths.",
+        "clustered, rayleigh, or a file of paths or of frequency responses.",
     ),
     click.option(
         "--grid",
@@ -84,10 +84,9 @@ def make_scenario(
     settings |= _parse_faults(faults)
     on = None if grid is None else parse_grid(grid)
     scenario = Scenario(channels=source, antennas=antennas, array=shape, grid=on, **settings)
-    for name, value in settings.items():
-        default = SCENARIO_DEFAULTS[name]
-        if value != default and not changes_frames(scenario, name, default):
-            click.echo(f"Warning: {name} has no effect with the other settings", err=True)
+    for name, reason in idle_in(scenario).items():
+        if name in settings and settings[name] != SCENARIO_DEFAULTS[name]:
+            click.echo(f"Warning: {name} has no effect: {reason}", err=True)
     return scenario
 
 

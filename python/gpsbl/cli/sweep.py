@@ -24,7 +24,8 @@ if TYPE_CHECKING:
     "--methods",
     multiple=True,
     metavar="A,B",
-    help="Methods, or `bound` for the Cramér–Rao bound.  [default: ls and the default method]",
+    help="Methods, `bound` for the Cramér–Rao bound, or your own as MODULE.FUNCTION.  "
+    "[default: ls and the default method]",
 )
 @click.option("--trials", type=int, help="Frames at each point.  [default: 200]")
 @click.option("--seed", type=int, help="Chooses the frames.  [default: 0]")
@@ -57,10 +58,14 @@ def command(
       gpsbl sweep --vary alpha=0:1:0.25 --vary shifts=consecutive,sidon --set snr_db=20
       gpsbl sweep --vary spread=0,0.1,0.2 --methods gridless,gridless:track=true
       gpsbl sweep --vary snr_db=0:30:10 --set grid=sounding --methods ls,lmmse,gridless
+      gpsbl sweep --vary snr_db=0:30:10 --methods ls,mine.pinv
+
+    The last calls pinv(y, pilots) of mine.py, in this folder or beside FILE, for each frame's
+    channel. On OFDM, pilots is the OfdmGrid. The function's further parameters are settings.
 
     Settings are the fields of gpsbl.Scenario, the methods' options, score=scaled|unscaled,
     known_noise=true|false, and warmup, the unscored frames that a tracking method sees first.
-    With a grid (see `gpsbl grid`), only ls, lmmse and gridless run, and there is no bound.
+    On OFDM (see `gpsbl grid`), ls, lmmse, gridless and your own run, and there is no bound.
     There, ahead=FRAMES scores the prediction of users that move by doppler, in cycles a frame.
     score=sum_rate scores a downlink, with precoder=zf|rzf|mrt and downlink_snr_db.
     """  # noqa: D301
@@ -74,6 +79,8 @@ def command(
     arguments = {} if file is None else read_arguments(file)
     arguments |= {name: value for name, value in plain.items() if value is not None}
     varied, held = _assignments("--vary", vary), _assignments("--set", fixed)
+    from_file = arguments.get("settings", {}).keys() - varied.keys() - held.keys()
+    inherited = from_file if varied or held or methods else ()
     for key, given, displaced in (("vary", varied, held), ("settings", held, varied)):
         kept = {k: v for k, v in arguments.get(key, {}).items() if k not in displaced}
         arguments[key] = kept | given
@@ -83,7 +90,7 @@ def command(
     sweep = Sweep(**arguments)
 
     with resumable_cluster(workers, scheduler) as cluster:
-        job = Job(sweep, Path(file or "sweep").stem if output is None else output, force)
+        job = Job(sweep, Path(file or "sweep").stem if output is None else output, force, inherited)
         (results,) = run_all([job], cluster)
     rows: dict[tuple[str, ...], list[str]] = {}
     for result in results:

@@ -3,7 +3,7 @@
 import hashlib
 import math
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
@@ -16,6 +16,7 @@ from gpsbl.blas import one_thread
 from gpsbl.checks import Array
 from gpsbl.estimators import Estimate, Estimator
 from gpsbl.experiments.notation import antennas_of, antennas_on_grid, format_value, parse_method
+from gpsbl.experiments.own_estimator import OwnEstimator
 from gpsbl.experiments.release import Release
 from gpsbl.experiments.slots import SlotTrials, slot_settings, slot_users
 from gpsbl.experiments.sweep import (
@@ -26,6 +27,7 @@ from gpsbl.experiments.sweep import (
     SUM_RATE,
     TRIAL_DEFAULTS,
     Sweep,
+    own_functions,
 )
 from gpsbl.files.limits import MAX_FRAME_VALUES, check_size
 from gpsbl.files.text import printable
@@ -51,14 +53,20 @@ class Case:
     method: str = field(compare=False)
     settings: dict[str, Any] = field(compare=False)
     place: str = field(compare=False)
+    own: OwnEstimator | None = field(default=None, compare=False)
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def get(self, name: str) -> Any:
         """Return one of the settings that say how the method is run and scored."""
         return self.settings.get(name, TRIAL_DEFAULTS[name])
 
+    @property
+    def tracks(self) -> bool:
+        """Whether the estimator carries what it learns from frame to frame, and can predict."""
+        return self.own is None and bool(self.settings.get("track"))
+
     def estimator(self) -> Estimator:
-        """Return a new estimator."""
+        """Return a new estimator of a built-in method."""
         options = {k: v for k, v in self.settings.items() if k not in _SCORING}
         return Estimator.for_scenario(self.scenario, self.method, **options)
 
@@ -84,6 +92,7 @@ def make_plan(sweep: Sweep, release: Release | None = None) -> Plan:
     indices: dict[str, int] = {}
     cases: list[Case] = []
     rows = []
+    functions = {name: OwnEstimator(name, f) for name, f in own_functions(sweep).items()}
     for point in sweep.points():
         place = ", ".join(f"{name}={printable(format_value(v))}" for name, v in point.items())
         given = {**sweep.settings, **point}
@@ -100,7 +109,8 @@ def make_plan(sweep: Sweep, release: Release | None = None) -> Plan:
             key = repr((physical, method, sorted(settings.items())))
             if key not in indices:
                 indices[key] = len(cases)
-                cases.append(Case(scenarios[repr(physical)], method, settings, place))
+                scenario = scenarios[repr(physical)]
+                cases.append(Case(scenario, method, settings, place, functions.get(method)))
             rows.append((point, text, indices[key]))
     return Plan(cases, rows)
 
@@ -146,7 +156,10 @@ def input_digests(sweep: Sweep) -> dict[str, str]:
 
 
 def check_case(case: Case) -> None:
-    """Raise ValueError if the case could not run. It also compiles the method's kernels."""
+    """Raise ValueError if the case could not run. It compiles the method's kernels.
+
+    The user's own estimator is tried on one frame.
+    """
     try:
         if case.method == BOUND:
             _bound(case.scenario, 0, range(1))
@@ -162,12 +175,17 @@ def check_case(case: Case) -> None:
             _warmup_frames(case)
         if case.get("score") == SUM_RATE and case.scenario.taps > 1:
             raise ValueError(f"score is {SUM_RATE}, but a precoder takes no delay taps")
-        for name in ("known_noise", "track"):
+        for name in ("known_noise",) if case.own else ("known_noise", "track"):
             if not isinstance(value := case.settings.get(name, False), bool):
                 raise ValueError(f"{name} is {value!r}; expected true or false")
-        case.estimator()
+        if case.own:
+            _ = case.own.packed
+            _untracked(case)(next(case.scenario.frames(1)).y)
+        else:
+            case.estimator()
     except (ValueError, TypeError) as error:
-        raise ValueError(f"{case.method} at {case.place}: {error}") from None
+        # The cause is what the user's code raised, whose traceback a notebook then shows.
+        raise ValueError(f"{case.method} at {case.place}: {error}") from error.__cause__
 
 
 def score_batch(case: Case, seed: int, start: int, count: int) -> Array:
@@ -190,6 +208,11 @@ def score_batch(case: Case, seed: int, start: int, count: int) -> Array:
 
 def _slot_trials(case: Case) -> SlotTrials:
     """A receiver has buffers of its own, so each batch makes one."""
+    if case.own:
+        raise ValueError(
+            f"score={case.get('score')} decodes with the built-in methods only; score your own by "
+            f"scaled, unscaled or {SUM_RATE}"
+        )
     if others := case.settings.keys() - {"score", *FIGURES[case.get("score")]}:
         raise ValueError(f"{min(others)} is set, but the PUSCH receiver takes no such setting")
     allocation = map(case.get, ("resource_blocks", "mcs", "mcs_table"))
@@ -201,11 +224,13 @@ def _score(case: Case, estimate: Estimate, channel: Array) -> tuple[float, float
     if case.get("score") != SUM_RATE:
         return squared_error(estimate.channel, channel, case.get("score") == "scaled")
     snr_db = case.get("downlink_snr_db")
-    return sum_rate(channel, precoder(estimate, case.get("precoder"), snr_db=snr_db), snr_db), 1
+    method, error_var = case.get("precoder"), estimate.error_var
+    weights = precoder(estimate.channel, method, snr_db=snr_db, error_var=error_var)
+    return sum_rate(channel, weights, snr_db), 1
 
 
 def _present(case: Case, seed: int, start: int, count: int) -> Iterator[tuple[Estimate, Array]]:
-    estimator = _warmed_up(case, seed, start) if case.settings.get("track") else _prepared(case)
+    estimator = _warmed_up(case, seed, start) if case.tracks else _untracked(case)
     for y, channel in case.scenario.frames(count, seed, start):
         yield estimator(y), channel
 
@@ -218,13 +243,13 @@ def _ahead(case: Case, seed: int, start: int, count: int) -> Iterator[tuple[Esti
     )
     # The scored frames are the same whatever the warm-up, and in a table its last ones.
     first += int(users.run - ahead - BATCH) if users.run < math.inf else 0
-    tracks = case.settings.get("track")
-    estimator = case.estimator() if tracks else _prepared(case)
+    tracker = case.estimator() if case.tracks else None
+    estimator = tracker or _untracked(case)
     for time in range(
-        first - start % BATCH - _warmup_frames(case) if tracks else first, first + count
+        first - start % BATCH - _warmup_frames(case) if tracker else first, first + count
     ):
         estimate = estimator(users.frame(time).y)
-        estimate = estimator.predict(ahead) if tracks else estimate
+        estimate = tracker.predict(ahead) if tracker else estimate
         if time >= first:
             yield estimate, users.channel(time + ahead)
 
@@ -242,6 +267,13 @@ def _warmup_frames(case: Case) -> int:
             f"number, and {BATCH} frames more than that"
         )
     return int(min(room, case.get("warmup")))
+
+
+def _untracked(case: Case) -> Callable[[Array], Estimate]:
+    """The user's function starts afresh in each batch, so what it keeps cannot tie two together."""
+    if case.own:
+        return case.own.on(case.scenario, case.settings, case.get("known_noise"))
+    return _prepared(case)
 
 
 @lru_cache(maxsize=12)

@@ -6,14 +6,15 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from gpsbl.checks import Array
-from gpsbl.experiments.cases import BATCH, input_digests, make_plan
+from gpsbl.experiments.cases import BATCH, Plan, input_digests, make_plan
 from gpsbl.experiments.release import Release
-from gpsbl.experiments.sweep import Sweep
+from gpsbl.experiments.sweep import Sweep, own_functions
+from gpsbl.experiments.user_code import digest
 from gpsbl.files.disk import atomic_output, check_version
 from gpsbl.files.limits import MIB
 from gpsbl.files.text import printable
@@ -21,9 +22,25 @@ from gpsbl.files.text import printable
 FORMAT = "gpsbl sweep journal"
 FORMAT_VERSION = 1
 _MAX_LINE = 4 * MIB
+# Among the digests, this follows the name of a function of the user's.
+_CALL = "()"
 _WAY_OUT = "choose another --output, or start over with --force"
 
 Batch = tuple[int, int]  # the case's index, and the first frame
+
+
+class _Stored(NamedTuple):
+    """What a first line says.
+
+    Attributes:
+        release: The one that began it.
+        earlier: The arguments of `Sweep` that make its sweep, if that is not the present one.
+        edited: The user's functions that have changed since.
+    """
+
+    release: Release
+    earlier: dict[str, Any]
+    edited: list[str]
 
 
 class Journal:
@@ -32,6 +49,7 @@ class Journal:
     Making one reads the file if there is one, and refuses a file made under other settings.
     The file of another release can be read, and is never added to. That of a smaller sweep, with
     fewer trials, values or methods, counts for the batches that the two have in common.
+    An edited function of the user's is refused once the file holds a result of it.
 
     Attributes:
         grown: Whether the file is still that of a smaller sweep. `writing` brings it up to date.
@@ -104,13 +122,17 @@ class Journal:
         expected, trials, length = set(self._batches), self._trials, 0
         cases: dict[int, set[int]] = {}
         done: dict[Batch, Array] = {}
+        stale: dict[int, str] = {}
         for number, line in enumerate(iter(lambda: file.readline(_MAX_LINE), b""), start=1):
             if number == 1:
-                self._release, smaller = _check_header(self.path, line, self._header)
-                self.grown = bool(smaller)
-                if smaller:
-                    earlier = replace(self._sweep, **smaller)
-                    cases, trials = _renumbered(earlier, self._sweep, self._release), earlier.trials
+                stored = _check_header(self.path, line, self._header)
+                self._release, self.grown = _numbering(stored, self._sweep), bool(stored.earlier)
+                if self.grown:
+                    earlier = replace(self._sweep, **stored.earlier)
+                    plan = make_plan(earlier, stored.release)
+                    cases, trials = _renumbered(plan, self._sweep), earlier.trials
+                    methods = enumerate(case.method for case in plan.cases)
+                    stale = {case: name for case, name in methods if name in stored.edited}
                     expected = set(_batches(len(cases), trials))
             if not line.endswith(b"\n") and len(line) < _MAX_LINE:
                 break
@@ -127,6 +149,11 @@ class Journal:
                         f"line {number} of {self.path} is damaged; delete that line to resume"
                     ) from None
             length += len(line)
+        if edited := sorted({stale[case] for case, _ in done if case in stale}):
+            raise ValueError(
+                f"{self.path} holds results of {' and '.join(edited)} from before a change to its "
+                f"code or to a value that it reads; {_WAY_OUT}"
+            )
         self.was_finished = len(done) == len(expected)
         self._done = {
             (case, batch[1]): scores
@@ -145,11 +172,11 @@ def _record(batch: Batch, scores: Array) -> dict[str, Any]:
     return {"case": batch[0], "start": batch[1], "scores": scores.tolist()}
 
 
-def _renumbered(earlier: Sweep, sweep: Sweep, release: Release) -> dict[int, set[int]]:
+def _renumbered(earlier: Plan, sweep: Sweep) -> dict[int, set[int]]:
     """Return the numbers in `sweep` of each case of a smaller sweep."""
     now = {(*point.values(), method): case for point, method, case in make_plan(sweep).rows}
     cases: dict[int, set[int]] = {}
-    for point, method, case in make_plan(earlier, release).rows:
+    for point, method, case in earlier.rows:
         cases.setdefault(case, set()).add(now[(*point.values(), method)])
     return cases
 
@@ -159,17 +186,17 @@ def release_of(path: Path, sweep: Sweep) -> Release:
     if path.exists():
         with path.open("rb") as file:
             if line := file.readline(_MAX_LINE):
-                return _check_header(path, line, _header(sweep))[0]
+                return _numbering(_check_header(path, line, _header(sweep)), sweep)
     return Release.running(sweep)
 
 
-def _check_header(
-    path: Path, line: bytes, expected: dict[str, Any]
-) -> tuple[Release, dict[str, Any]]:
-    """Read a first line, which must describe the expected sweep or a part of it.
+def _numbering(stored: _Stored, sweep: Sweep) -> Release:
+    """A grown sweep is numbered anew: the stored release knows nothing of an added method."""
+    return Release.running(sweep) if stored.earlier else stored.release
 
-    Return its release and, if it is a part, the arguments of `Sweep` that make that part.
-    """
+
+def _check_header(path: Path, line: bytes, expected: dict[str, Any]) -> _Stored:
+    """Read a first line, which must describe the expected sweep or a part of it."""
     try:
         found = json.loads(line)
     except (ValueError, RecursionError):
@@ -184,8 +211,11 @@ def _check_header(
     then = _flat({name: value for name, value in found.items() if name in expected})
     now = _flat(json.loads(json.dumps(expected)))
     changed = [name for name in then | now if then.get(name, ...) != now.get(name, ...)]
-    if not changed:
-        return release, {}
+    functions = [name for name in changed if name.startswith("sha256.") and name.endswith(_CALL)]
+    changed = [name for name in changed if name not in functions]
+    # Another release only shows its results, and may have taken its digests in another way.
+    if not changed and not (functions and release.is_running):
+        return _Stored(release, {}, [])
     others = [name for name in changed if not _has_grown(name, then, now)]
     if others or not release.is_running:
         changes = "; ".join(
@@ -198,7 +228,9 @@ def _check_header(
         rule = "a sweep can only gain trials, values and methods" if others else rule
         raise ValueError(f"{path} is from other settings ({changes}), and {rule}; {_WAY_OUT}")
     vary = {name: found["vary"][name] for name in found["axes"]}
-    return release, {"vary": vary, "methods": found["methods"], "trials": found["trials"]}
+    earlier = {"vary": vary, "methods": found["methods"], "trials": found["trials"]}
+    edited = [name.removeprefix("sha256.").removesuffix(_CALL) for name in functions]
+    return _Stored(release, earlier, edited)
 
 
 def _has_grown(name: str, then: dict[str, Any], now: dict[str, Any]) -> bool:
@@ -228,7 +260,8 @@ def _header(sweep: Sweep) -> dict[str, Any]:
         "axes": list(sweep.vary),
         "vary": sweep.vary,
         "settings": sweep.settings,
-        "sha256": input_digests(sweep),
+        "sha256": input_digests(sweep)
+        | {name + _CALL: digest(function) for name, function in own_functions(sweep).items()},
     }
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from gpsbl.files.limits import check_size
-from gpsbl.files.paths import load_paths
 from gpsbl.model import AntennaArray
+from gpsbl.model.responses import load_wideband
 
 MAX_POINTS = 10_000
 # Those of the wideband scenario.
@@ -64,9 +64,10 @@ def antennas_of(array: Any) -> int | None:
 
 
 def antennas_on_grid(channels: Any) -> int:
-    """Return M on OFDM where neither it nor an array is given: that of any file of paths."""
+    """Return M on OFDM where neither it nor an array is given: that of any file of channels."""
     if isinstance(channels, str) and "." in channels:
-        gains, _ = load_paths(channels)
+        table = load_wideband(channels)
+        gains = table[0] if isinstance(table, tuple) else table
         if gains.ndim > 2:
             return gains.shape[-2]
     return _OFDM_ANTENNAS

@@ -6,16 +6,17 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from gpsbl.experiments.labels import LABELS
 from gpsbl.experiments.notation import format_value, parse_method
 from gpsbl.experiments.summary import Result
 from gpsbl.experiments.sweep import SLOT_SCORES, Sweep
-from gpsbl.plots.nmse import Curve, setting_figure
+from gpsbl.plots.nmse import Curve, add_decibels, setting_figure
 
 _AXES: dict[str, dict[str, Any]] = {
     "sum_rate": {"ylabel": "Sum rate (bit/s/Hz)", "yscale": "linear", "ylim": (0, None)},
     "bler": {"ylabel": "Block error rate", "ylim": (None, 1.1)},
     "ber": {"ylabel": "Bit error rate after decoding"},
-    "evm": {"ylabel": "EVM (error power over signal power)"},
+    "evm": {"ylabel": "Error vector magnitude (EVM), as a power ratio"},
 }
 
 
@@ -34,8 +35,11 @@ def sweep_figure(sweep: Sweep, results: Sequence[Result]) -> Figure:
         )
     numeric = all(type(value) in (int, float) for value in values)
     ticks = values if numeric else list(map(_short, values))
-    figure = setting_figure(axis, ticks, curves.values(), _caption(sweep, results), sweep.title)
+    label, caption = LABELS.get(axis, axis), _caption(sweep, results)
+    figure = setting_figure(label, ticks, curves.values(), caption, sweep.title)
     figure.axes[0].set(**_AXES.get(sweep.figure, {}))
+    if sweep.figure in ("nmse", "evm"):
+        add_decibels(figure.axes[0], sweep.figure.upper())
     return figure
 
 

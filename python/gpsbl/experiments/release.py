@@ -10,7 +10,7 @@ from typing import Any
 
 from gpsbl import __version__
 from gpsbl.experiments.notation import format_value, parse_method, parse_value
-from gpsbl.experiments.sweep import SCENARIO_DEFAULTS, Sweep, settings_of
+from gpsbl.experiments.sweep import SCENARIO_DEFAULTS, Sweep, settings_in
 from gpsbl.files.text import printable
 
 
@@ -32,7 +32,8 @@ class Release:
     def running(cls, sweep: Sweep) -> "Release":
         """Return this release, for the methods of a sweep."""
         methods = [parse_method(text)[0] for text in sweep.methods]
-        return cls(__version__, SCENARIO_DEFAULTS, {name: settings_of(name) for name in methods})
+        takes = {name: settings_in(sweep, name) for name in methods}
+        return cls(__version__, SCENARIO_DEFAULTS, takes)
 
     @classmethod
     def from_header(cls, header: Mapping[str, Any]) -> "Release":

@@ -1,7 +1,7 @@
 """Runs a sweep to its CSV file and plots, and resumes one that was interrupted."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
@@ -45,16 +45,27 @@ def run_sweep(
         overwrite: Start over, and replace the files.
 
     Raises:
-        ValueError: A setting is impossible, or the files are those of another sweep.
+        ValueError: A setting is impossible or has no effect, the user's own estimator fails, or
+            the files are those of another sweep.
     """
     with Cluster(workers, scheduler) as cluster:
         return run_all([Job(sweep, output, overwrite)], cluster)[0]
 
 
 class Job:
-    """A sweep and its files. Making one checks both, and changes nothing but to make the folder."""
+    """A sweep and its files. Making one checks both, and changes nothing but to make the folder.
 
-    def __init__(self, sweep: Sweep, output: PathLike, overwrite: bool = False) -> None:
+    `inherited` names a sweep file's settings where flags override others. A flag may leave them
+    without effect and cannot remove them, so they get a warning in place of a refusal.
+    """
+
+    def __init__(
+        self,
+        sweep: Sweep,
+        output: PathLike,
+        overwrite: bool = False,
+        inherited: Collection[str] = (),
+    ) -> None:
         stem = Path(output).expanduser()
         if not stem.name:
             raise ValueError(f"output is {str(output)!r}; expected a name for the files")
@@ -76,8 +87,11 @@ class Job:
         self.left = sum(map(self._journal.size, pending))
         self.grown = self._journal.grown
         self._replaces = overwrite or (self.grown and self._journal.was_finished)
+        self.idle = list(idle_settings(sweep, self._plan)) if self.release.is_running else []
+        refused = [str(one) for one in self.idle if one.misleads and one.name not in inherited]
+        if refused and pending and not self.done:
+            raise ValueError(". ".join(refused))
         with threadpool_limits(1):
-            self.idle = dict(idle_settings(sweep, self._plan)) if self.release.is_running else {}
             for index in sorted({case for case, _ in pending}):
                 check_case(self._plan.cases[index])
         stem.parent.mkdir(parents=True, exist_ok=True)
@@ -131,7 +145,7 @@ class Job:
             for point, method, i in self._plan.rows
         ]
         for name in flat_settings(self.sweep, results) if self.release.is_running else ():
-            if name not in self.idle:
+            if all(name != one.name for one in self.idle):
                 _say(f"Warning: {name} had no effect: each of its values gave the same results")
         for product in self.products:
             if product.exists():
@@ -151,8 +165,8 @@ def run_all(jobs: Sequence[Job], cluster: Cluster) -> list[list[Result]]:
             _say(job.origin())
         if job.grown:
             _say(f"The sweep {job.name} has grown; its table and plots will be replaced.")
-        for name, reason in job.idle.items():
-            _say(f"Warning: {name} has no effect: {reason}")
+        for idle in job.idle:
+            _say(f"Warning: {idle}")
     total = sum(job.total for job in jobs if job.release.is_running)
     left = sum(job.left for job in jobs)
     if left < total:

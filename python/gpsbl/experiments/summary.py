@@ -77,7 +77,7 @@ def summarise(
         median, share = float(np.median(errors / energies)), float(converged.mean())
     sizes = {"antennas": case.scenario.antennas, "users": case.scenario.users}
     given = {**release.defaults, **sizes, **sweep.settings, **point}
-    used = ["score", "known_noise", *(["warmup"] if case.settings.get("track") else [])]
+    used = ["score", "known_noise", *(["warmup"] if case.tracks else [])]
     used += FIGURES.get(sweep.figure, ())
     settings = {} if case.method == BOUND else {name: case.get(name) for name in used}
     settings |= case.settings | {name: given[name] for name in release.defaults}

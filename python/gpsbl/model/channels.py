@@ -10,12 +10,13 @@ import numpy as np
 from gpsbl import checks as check
 from gpsbl.checks import Array
 from gpsbl.files.arrays import load_channels
-from gpsbl.files.paths import load_paths
 from gpsbl.model.antenna_array import AntennaArray, layout_of
 from gpsbl.model.arrays import Geometry, steering
 from gpsbl.model.clusters import Clustered, PathPool
 from gpsbl.model.layout import unit_vectors
 from gpsbl.model.noise import complex_noise
+from gpsbl.model.ofdm import OfdmGrid
+from gpsbl.model.responses import ResponsePool, load_wideband
 
 CHANNEL_MODELS = ("multipath", "clustered", "rayleigh")
 SECTOR = (np.pi / 4, 3 * np.pi / 4)
@@ -199,20 +200,22 @@ def channel_source(
     return pool
 
 
-def path_source(
-    channels: Any, antennas: int, users: int, array: Any = "ula", doppler: float = 0.0
-) -> Clustered | PathPool:
-    """Return the source of paths with delays that a name, a file or (gains, delays) stands for."""
+def wideband_source(
+    channels: Any, antennas: int, grid: OfdmGrid, array: Any = "ula", doppler: float = 0.0
+) -> Clustered | PathPool | ResponsePool:
+    """Return the source that a name, a file, (gains, delays) or frequency responses stand for."""
     if isinstance(channels, str) and "." not in channels:
         white = check.choice("channels", channels, CHANNEL_MODELS) == "rayleigh"
         return Clustered.on(array, antennas, doppler, white)
     if doppler:
-        raise ValueError("doppler is given with a table of paths, which has its own motion")
+        raise ValueError("doppler is given with a table of channels, which has its own motion")
     if isinstance(channels, str | PathLike):
-        channels = load_paths(channels)
+        channels = load_wideband(channels)
+    if isinstance(channels, np.ndarray):
+        return ResponsePool(channels, antennas, grid)
     if not isinstance(channels, tuple | list) or len(channels) != 2:
         raise ValueError(
             f"channels is a {type(channels).__name__}; with a grid, expected a model's name, "
-            "a file of paths, or (gains, delays)"
+            "a file, (gains, delays) or an array of frequency responses"
         )
-    return PathPool(channels[0], channels[1], antennas, users)
+    return PathPool(channels[0], channels[1], antennas, grid.users)

@@ -25,7 +25,7 @@ class MovingUsers:
     carrier gets the sum of the clusters, and with several taps each gets some of them.
 
     Args:
-        scenario: The receiver, and on OFDM the channels. A table of paths has its own motion.
+        scenario: The receiver, and on OFDM the channels. A table has its own motion.
         doppler: The largest Doppler shift in cycles a unit of time. None takes the scenario's.
         seed: The same seed gives the same users and the same noise.
 
@@ -45,7 +45,7 @@ class MovingUsers:
             source = replace(source, doppler=doppler, ray_spread=_RAY_SPREAD)
             self.run, times = math.inf, np.arange(_LEVEL_DRAWS) * _FAR_APART / (doppler or 1)
         elif doppler:
-            raise ValueError("doppler is given with a table of paths, which has its own motion")
+            raise ValueError("doppler is given with a table of channels, which has its own motion")
         else:
             self.run, times = source.run, np.arange(source.run)
         self._source = source
@@ -69,7 +69,7 @@ class MovingUsers:
     def _unscaled(self, time: float) -> Array:
         rng, link, taps = np.random.default_rng([self._seed, 1]), self._link, self.scenario.taps
         if isinstance(link, OfdmLink):
-            gains, delays = link.draw_paths(rng, time)
-            return (gains @ link.grid.delay_response(delays)).swapaxes(0, 1)
+            return link.responses(rng, time).swapaxes(0, 1)
+        assert isinstance(self._source, Clustered)
         gains = self._source.paths(rng, self.scenario.users, time).gains
         return np.stack([gains[..., tap::taps].sum(axis=2).T for tap in range(taps)], axis=2)

@@ -14,6 +14,7 @@ from gpsbl.model.hardware import Hardware
 from gpsbl.model.link import Frame, Statistics
 from gpsbl.model.noise import complex_noise, noise_variance
 from gpsbl.model.ofdm import OfdmGrid
+from gpsbl.model.responses import ResponsePool
 from gpsbl.model.waveform import Waveform
 
 # The statistics for `lmmse` are the mean over so many draws, on so many delays a sample.
@@ -29,7 +30,7 @@ class OfdmLink:
     """
 
     grid: OfdmGrid
-    source: Clustered | PathPool
+    source: Clustered | PathPool | ResponsePool
     hardware: Hardware
     subcarrier_spacing: float
     user_delay: float
@@ -52,8 +53,10 @@ class OfdmLink:
 
     @cached_property
     def statistics(self) -> Statistics:
+        if isinstance(source := self.source, ResponsePool):
+            return source.statistics(self.user_delay)
         rng = np.random.default_rng(0)
-        draws = [self.draw_paths(rng) for _ in range(_STATISTICS_DRAWS)]
+        draws = [self._paths(source, rng) for _ in range(_STATISTICS_DRAWS)]
         gains, delays = (np.concatenate(part) for part in zip(*draws, strict=True))
         gains /= np.linalg.norm(gains, axis=(1, 2), keepdims=True) * math.sqrt(len(gains))
         steps, where = np.unique(np.round(delays.ravel() * _PROFILE_STEPS), return_inverse=True)
@@ -61,10 +64,19 @@ class OfdmLink:
         covariance = np.tensordot(gains, gains.conj(), ((0, 2), (0, 2))) * gains.shape[1]
         return Statistics((steps[powers > 0] / _PROFILE_STEPS, powers[powers > 0]), covariance)
 
-    def draw_paths(self, rng: np.random.Generator, step: float = 0) -> Paths:
+    def responses(self, rng: np.random.Generator, step: float = 0) -> Array:
+        """Return new users' (K, M, F) at any level, as it is `step` frames into their run."""
+        if isinstance(source := self.source, ResponsePool):
+            return source.draw(rng, step) * self.grid.delay_response(self._timing_offsets(rng))
+        gains, delays = self._paths(source, rng, step)
+        return gains @ self.grid.delay_response(delays)
+
+    def _paths(
+        self, source: Clustered | PathPool, rng: np.random.Generator, step: float = 0
+    ) -> Paths:
         """Return the users' paths at any level, with delays in samples."""
         grid = self.grid
-        gains, seconds = self.source.paths(rng, grid.users, step)
+        gains, seconds = source.paths(rng, grid.users, step)
         delays = seconds * (self.subcarrier_spacing * grid.fft_size)
         if not self.long_paths:
             gains = gains * (delays <= grid.prefix)[:, None]
@@ -73,13 +85,14 @@ class OfdmLink:
                 "a user of channels has no path within the prefix; expected delays in seconds "
                 "from the first path"
             )
-        timing_offset = self.user_delay * rng.uniform(-1, 1, (grid.users, 1))
-        return Paths(gains, delays + timing_offset)
+        return Paths(gains, delays + self._timing_offsets(rng))
+
+    def _timing_offsets(self, rng: np.random.Generator) -> Array:
+        return self.user_delay * rng.uniform(-1, 1, (self.grid.users, 1))
 
     def draw_channel(self, rng: np.random.Generator, step: int = 0) -> Array:
         """Return (M, K, F), with unit mean power for each user."""
-        gains, delays = self.draw_paths(rng, step)
-        channel = gains @ self.grid.delay_response(delays)
+        channel = self.responses(rng, step)
         channel = channel / np.sqrt(np.mean(np.abs(channel) ** 2, axis=(1, 2), keepdims=True))
         return np.ascontiguousarray(channel.swapaxes(0, 1))
 
@@ -101,8 +114,7 @@ class OfdmLink:
         """
         grid, seed = self.grid, rng.integers(1 << 63)
         steps = np.arange(grid.symbols) / grid.symbols
-        paths = (self.draw_paths(np.random.default_rng(seed), step) for step in steps)
-        channel = np.stack([gains @ grid.delay_response(delays) for gains, delays in paths], axis=2)
+        channel = np.stack([self.responses(np.random.default_rng(seed), s) for s in steps], axis=2)
         channel = channel / np.sqrt(np.mean(np.abs(channel) ** 2, axis=(1, 2, 3), keepdims=True))
         z = np.einsum("kmsf,ksf->msf", channel, self._sent(rng))
         return self._received(z * self._chain_responses[:, None], rng)

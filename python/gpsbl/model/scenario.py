@@ -13,7 +13,7 @@ import numpy as np
 from gpsbl import checks as check
 from gpsbl.checks import Array
 from gpsbl.model.amplifiers import Amplifier, amplifier_model, antenna_drive
-from gpsbl.model.channels import ChannelSource, channel_source, path_source
+from gpsbl.model.channels import ChannelSource, channel_source, wideband_source
 from gpsbl.model.faults import CHAIN_FAULTS, TRANSMIT_FAULTS, ChainFaults, TransmitFaults
 from gpsbl.model.hardware import Hardware
 from gpsbl.model.link import Frame, Link
@@ -57,8 +57,9 @@ class Scenario:
         adc_bits: 1 to 8; None is an ideal ADC.
         grid: An `OfdmGrid` in place of the pilots, which also sets `users`. Frames are then after
             the FFT, channels are (M, K, F), `snr_db` is that of one subcarrier, and the amplifier
-            acts on the waveform. "multipath" then means "clustered", and a file or a pair
-            (gains, delays) holds paths as `PathPool` takes them.
+            acts on the waveform. "multipath" then means "clustered", and `channels` may be
+            a file or an array of frequency responses, (users, M, F) or (users, frames, M, F), or a
+            file or a pair (gains, delays) of paths as `PathPool` takes them.
         subcarrier_spacing: In hertz. It turns the paths' delays into samples.
         user_delay: Each user is early or late by up to so many samples.
         long_paths: Keep the paths that come later than the prefix.
@@ -149,8 +150,8 @@ class Scenario:
         if self.grid:
             return OfdmLink(
                 grid=self.grid,
-                source=path_source(
-                    self.channels, self.antennas, self.users, self.array, self.doppler
+                source=wideband_source(
+                    self.channels, self.antennas, self.grid, self.array, self.doppler
                 ),
                 hardware=self._hardware(),
                 subcarrier_spacing=self.subcarrier_spacing,

@@ -10,44 +10,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
+from gpsbl import METHODS
 from gpsbl.files.text import plot_text
 from gpsbl.plots.style import method_style
 
-_AXES = {
-    "snr_db": "SNR (dB)",
-    "antennas": "Antennas M",
-    "doppler": "Largest Doppler shift (cycles a frame)",
-    "ahead": "Prediction's horizon (frames)",
-    "mcs": "Modulation and coding scheme",
-    "users": "Users K",
-    "pilot_length": "Pilot length N",
-    "paths": "Paths L",
-    "alpha": "Distortion α",
-    "pseudo_inputs": "Pseudo-inputs D",
-    "rf_chains": "RF chains",
-    "adc_bits": "ADC bits",
-    "tx_p1db_db": "Transmitters' 1 dB point (dB)",
-    "delay": "Delay (samples)",
-    "user_offset": "Largest frequency offset (cycles a sample)",
-    "phase_noise_deg": "Phase noise (degrees a frame)",
-    "gain_step_db": "Gain step (dB)",
-    "near_far_db": "Strongest user over weakest (dB)",
-    "absent_users": "Absent users",
-    "dc_db": "DC (dB)",
-    "image_db": "I/Q image (dB)",
-    "tone_db": "Tone (dB)",
-    "noise_spread_db": "Spread of the noise levels (dB)",
-    "noisy_antennas": "Noisy antennas",
-    "extra_noise_db": "Extra noise (dB)",
-    "clip_db": "Full scale (dB)",
-    "dead_antennas": "Dead antennas",
-    "late_antennas": "Late antennas",
-    "lateness": "Timing offset (samples)",
-    "phase_error_deg": "Chains' phase error (degrees)",
-    "gain_error_db": "Chains' gain error (dB)",
-}
+_OWN_COLOURS = ("#9467bd", "#ff7f0e", "#17becf", "#bcbd22", "#e377c2", "#1b3a6b")
+_OWN_MARKERS = ("p", "h", "<", ">", "P", "X", "8")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
-_LEGEND: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+_LEGEND: dict[str, Any] = {"loc": "outside right center", "frameon": False, "fontsize": 9}
+_NMSE = "Normalised mean squared error (NMSE)"
 
 
 class Curve(NamedTuple):
@@ -75,17 +46,22 @@ class Timed(NamedTuple):
 
 
 def setting_figure(
-    setting: str, values: Sequence[Any], curves: Iterable[Curve], caption: str, title: str | None
+    xlabel: str, values: Sequence[Any], curves: Iterable[Curve], caption: str, title: str | None
 ) -> Figure:
     """Return NMSE against a setting. Its values are numbers, or words that are spaced evenly."""
-    figure, axes = _nmse_axes(_AXES.get(setting, setting))
+    figure, axes = _nmse_axes(plot_text(xlabel))
     positions, dashes, curves = _place(axes, values), dict[str, Any](), list(curves)
     if any(point[1] > 0 for curve in curves for point in curve.points):
         axes.set_yscale("log", nonpositive="mask")
     else:
         axes.set_yscale("linear")
+    own = list(dict.fromkeys(c.method for c in curves if c.method not in (*METHODS, "bound")))
     for method, details, points in curves:
         label, colour, marker = method_style(method)
+        if method in own:
+            # Matplotlib leaves a label out of the legend if it begins with an underscore.
+            label, index = label.lstrip("_"), own.index(method)
+            colour, marker = (each[index % len(each)] for each in (_OWN_COLOURS, _OWN_MARKERS))
         x, nmse, low, high = np.transpose(sorted((positions[i], *rest) for i, *rest in points))
         axes.plot(
             x,
@@ -108,8 +84,8 @@ def setting_figure(
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter(NullFormatter())
-    axes.legend(fontsize=9, **_LEGEND)
-    axes.set_title("\n".join(map(plot_text, textwrap.wrap(caption, 85))), fontsize=8, color="0.3")
+    figure.legend(**_LEGEND)
+    axes.set_title("\n".join(map(plot_text, textwrap.wrap(caption, 80))), fontsize=8, color="0.3")
     if title:
         figure.suptitle(plot_text(title))
     return figure
@@ -132,14 +108,22 @@ def time_figure(points: Iterable[Timed], yardstick: float, caption: str) -> Figu
             markerfacecolor="none" if point.is_variant else colour,
         )
     axes.axvline(1e3 * yardstick, color="0.4", linestyle=":", label="yardstick")
-    axes.legend(fontsize=9, **_LEGEND)
+    add_decibels(axes)
+    figure.legend(**_LEGEND)
     axes.set_title(caption, fontsize=9, color="0.3")
     return figure
 
 
+def add_decibels(axes: Axes, name: str = "NMSE") -> None:
+    """Repeat a logarithmic axis of a power ratio on the right, in dB."""
+    if axes.get_yscale() == "log":
+        right = axes.twinx()
+        right.set(ylim=10 * np.log10(axes.get_ylim()), ylabel=f"{name} (dB)")
+
+
 def _nmse_axes(xlabel: str) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(7.2, 4.4), dpi=110, layout="constrained")
-    axes = figure.add_subplot(xlabel=xlabel, ylabel="NMSE", yscale="log")
+    figure = Figure(figsize=(7.8, 4.4), dpi=110, layout="constrained")
+    axes = figure.add_subplot(xlabel=xlabel, ylabel=_NMSE, yscale="log")
     axes.grid(which="major", color="0.85")
     axes.grid(which="minor", color="0.95")
     axes.set_axisbelow(True)
