@@ -114,9 +114,7 @@ class BeamFilter(ABC):
 
     def scaled(self, factor: float) -> "BeamFilter":
         """Return the filter for a channel along the same rays, with `factor` times the power."""
-        common = self.profile
-        common = replace(common, powers=common.powers * factor, modes=common.modes * factor)
-        return replace(self.under(common), specular=None)
+        return self.under(self.profile.scaled(factor))
 
     @abstractmethod
     def under(self, profile: Profile) -> "BeamFilter":
@@ -156,7 +154,8 @@ class _Joint(BeamFilter):
     powers: Array
 
     def under(self, profile: Profile) -> BeamFilter:
-        outer, powers = _outer_products(profile, False)[1], self.powers.astype(float)
+        single = _is_single(profile, self.levels)
+        outer, powers = _outer_products(profile, single)[1], in_precision(self.powers, single)
         inverse = np.empty((len(profile.modes), len(profile.modes), len(self.levels)), outer.dtype)
         beam_filters.invert(outer, outer[:0], powers, inverse, powers)
         divergence = _divergence(profile, inverse, self.levels, self.belief)
@@ -234,7 +233,7 @@ def _learn_joint(
     profile: Profile, beams: Beams, coordinates: Array, levels: Array, gains: Gains | None = None
 ) -> BeamFilter:
     noise_var, size, band = profile.noise_var, len(profile.modes), profile.band
-    single = bool(profile.modes[-1] * len(levels) / (noise_var * levels.min()) < _SINGLE_SNR)
+    single = _is_single(profile, levels)
     levels, (atoms, outer) = in_precision(levels, single), _outer_products(profile, single)
     seen = beams.analyse(in_precision(coordinates, single))
     seen *= (noise_var * levels) ** -0.5
@@ -263,6 +262,10 @@ def _learn_joint(
     belief = min(max(float(gain - _CHANCE) / (_BELIEVED - _CHANCE), 0.0), 1.0)
     rest = belief, _divergence(profile, inverse, levels, belief), len(coordinates), gains
     return _Joint(profile, beams, levels, *rest, inverse=inverse, powers=powers)
+
+
+def _is_single(profile: Profile, levels: Array) -> bool:
+    return bool(profile.modes[-1] * len(levels) / (profile.noise_var * levels.min()) < _SINGLE_SNR)
 
 
 def _divergence(profile: Profile, inverse: Array, levels: Array, belief: float) -> Array:

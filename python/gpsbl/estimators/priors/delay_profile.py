@@ -222,6 +222,18 @@ class Profile:
         cut = first + least + int(np.argmin(about[least:-least]))
         return self._runs(first, cut) + self._runs(cut, last)
 
+    def scaled(self, factor: float) -> "Profile":
+        """Return the profile of a channel with `factor` times the power, in the same noise.
+
+        Its `clusters` keep their whitening, which holds as far as they are apart in delay.
+        """
+        other = replace(self, powers=self.powers * factor, modes=self.modes * factor)
+        known = vars(self)
+        vars(other).update({name: known[name] for name in _SCALE_FREE & known.keys()})
+        if "clusters" in known:
+            vars(other)["clusters"] = [(w, own.scaled(factor)) for w, own in self.clusters]
+        return other
+
     def log_evidence(self, coordinates: Array) -> float:
         """Return the log likelihood ratio of this profile against noise alone, for (rows, r)."""
         explained = np.sum(np.abs(coordinates) ** 2 @ self.gains) / self.noise_var

@@ -118,6 +118,15 @@ class Terms:
             return seen
         return self.moving.split(np.hstack(seen) @ self.inverse.astype(rest.dtype))
 
+    def measured(self, frame: Array, weights: Array) -> tuple[list[Array], list[float]]:
+        """Return the `least_squares` of any frame, and the level of the noise beside each part."""
+        seen = None
+        if self.gram is not None:
+            seen, frame = self.least_squares(rest := self.still.outside(frame)), self.outside(rest)
+        parts = zip(self.moving.parts, self.moving.values(frame), strict=True)
+        found = [_projected(*part, values, weights) for part, values in parts]
+        return seen or [own for own, _ in found], [level for _, level in found]
+
     def outside(self, rest: Array) -> Array:
         """Return what the terms leave of such frames."""
         inside = self.moving.frames(self.least_squares(rest))
@@ -190,7 +199,7 @@ def follow(still: Span, frame: Array, weights: Array) -> Motion | None:
             left = terms.outside(rest)
         taken = []
         for (profile, term), values in zip(tried, Span(operator, tried).values(left), strict=True):
-            seen, level = projected(profile, term, values, weights)
+            seen, level = _projected(profile, term, values, weights)
             if (snrs := _snrs(profile, seen, level, weights)) is not None:
                 first = int(np.argmax(snrs > _WEAKEST_MODE))
                 found.append(((_from(profile, first), term), snrs[first:], level, seen[:, first:]))
@@ -216,7 +225,7 @@ def _from(profile: Profile, first: int) -> Profile:
     return replace(profile, basis=basis, modes=modes, atoms=atoms) if first else profile
 
 
-def projected(profile: Profile, term: int, values: Array, weights: Array) -> tuple[Array, float]:
+def _projected(profile: Profile, term: int, values: Array, weights: Array) -> tuple[Array, float]:
     """Return a term's (M, r) coordinates, and the level of the noise beside them.
 
     It may differ from the profile's, since pilots that repeat are distorted alike.

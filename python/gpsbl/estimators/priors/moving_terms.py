@@ -11,15 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from gpsbl.checks import Array
+from gpsbl.estimators.kernels.matmul import product
 from gpsbl.estimators.priors.angle_delay import BeamFilter
 from gpsbl.estimators.priors.delay_posterior import Posterior
 from gpsbl.estimators.priors.delay_profile import Profile
 from gpsbl.estimators.priors.doppler import Doppler, Moments
-from gpsbl.estimators.priors.motion import Span, Terms, projected
+from gpsbl.estimators.priors.motion import Span, Terms
 from gpsbl.estimators.priors.time_axis import STILL
 
 # A user's motion is not measured if less than this share of it can be told from the mean channels.
 _VISIBLE = 0.5
+# A term is left at zero if no filter could take more than this share off the channel's error.
+_WORTHWHILE = 0.02
 
 
 class _Band(NamedTuple):
@@ -52,12 +55,13 @@ class MovingTerms:
         live, visible, whole = np.count_nonzero(weights), 0.0, 0.0
         for band, index in bands:
             profile = band.profile
-            outputs = profile.outputs[index] * profile.gains[:, None]
-            form = outputs @ outputs.conj().T
+            outputs, gains = profile.outputs[index], profile.gains
+            form = product(outputs, outputs.conj().T) * np.outer(gains, gains)
             rows = band.seen * np.sqrt(weights)[:, None]
-            gram += np.tensordot(rows @ form, rows.conj(), ((1, 2), (1, 2)))
-            gram -= np.diag(live * band.noise @ form.diagonal())
-            squares = np.sum(band.noise @ np.abs(form) ** 2 * band.noise, axis=1)
+            formed = (rows.reshape(-1, len(form)) @ form).reshape(count, -1)
+            gram += formed @ rows.reshape(count, -1).conj().T
+            gram.flat[:: count + 1] -= live * band.noise @ form.diagonal().real
+            squares = (band.noise @ (form.real**2 + form.imag**2) * band.noise).sum(axis=1)
             variance += squares * live**2 / min(profile.snapshots, live)
             powers = profile.mode_energies[index] * profile.modes
             visible, whole = visible + band.visible @ powers, whole + powers.sum()
@@ -65,21 +69,31 @@ class MovingTerms:
 
     def deviations(self, user: int, doppler: Doppler) -> tuple[Array, Array]:
         weights, tones = self.posterior.message.weights, len(self.posterior.message.operator.bins)
-        terms = np.zeros((len(doppler.powers) - 1, len(weights), tones), np.complex128)
+        dtype = np.result_type(*(one.outputs for one in self.filters))
+        terms = np.zeros((doppler.terms - 1, len(weights), tones), dtype)
         errors = np.zeros(len(terms))
         for band, index in self._bands_of(user):
             profile = band.profile
             (beams,) = (one for one in self.filters if one.profile is profile)
+            powers = profile.mode_energies[index] * profile.modes
             reach = profile.mode_energies[index] * profile.gains + 1e-300
             noise = band.noise @ reach / (reach.sum() * profile.noise_var)
             for term, share in enumerate(doppler.regression[1:], 1):
                 level = noise[term] + abs(share) ** 2 * noise[0] + 1e-12
-                own = beams.scaled(doppler.powers[term] / level)
-                left = band.seen[term] - share * band.seen[0]
+                factor = doppler.powers[term] / level
+                # At best, all of a mode's power is in one beam.
+                snrs = profile.modes * (factor * len(weights) / profile.noise_var)
+                most = doppler.powers[term] * (powers @ (snrs / (1 + snrs)))
+                if most < _WORTHWHILE * beams.error[index]:
+                    whole = powers.sum() + profile.unseen[index]
+                    errors[term - 1] += doppler.powers[term] * whole / tones
+                    continue
+                own, left = beams.scaled(factor), band.seen[term] - share * band.seen[0]
                 mean, _, error = own.filtered(left, left * own.profile.gains, weights)
-                terms[term - 1][:, profile.band.tones] = mean @ profile.outputs[index]
+                mean = (mean * (weights > 0)[:, None]).astype(dtype)
+                product(mean, beams.outputs[index], terms[term - 1], profile.band.tones.start)
                 errors[term - 1] += error[index] * level / tones
-        return terms * (weights > 0)[:, None], errors
+        return terms, errors
 
     def _bands_of(self, user: int) -> list[tuple[_Band, int]]:
         """Return the user's bands, and its place in their group."""
@@ -97,9 +111,7 @@ class MovingTerms:
         parts = [(p, term) for p, _ in still.parts for term in range(1, counts[p.band.number])]
         terms = Terms(still, Span(operator, parts))
         frame = message.mean if motion is None or motion.ici is None else message.mean - motion.ici
-        seen = terms.least_squares(rest := still.outside(frame))
-        left = zip(parts, terms.moving.values(terms.outside(rest)), strict=True)
-        levels = [projected(*part, values, message.weights)[1] for part, values in left]
+        seen, levels = terms.measured(frame, message.weights)
         bands = []
         for one, first in zip(self.posterior.profiles, self.posterior.coordinates, strict=True):
             if own := [i for i, part in enumerate(parts) if part[0] is one]:
