@@ -112,7 +112,7 @@ templates:
         report=${report},
         samples_per_symbol=${samples_per_symbol},
         roll_off=${roll_off},
-        period=${ None if start_tag else period },
+        period=${ None if start_tag() else period },
         max_lag=${max_lag})
 
 documentation: |-

@@ -111,6 +111,11 @@ parameters:
   dtype: int
   default: '10000'
   hide: ${ 'all' if start_tag else 'part' }
+- id: period
+  label: Period
+  dtype: raw
+  default: None
+  hide: ${ 'all' if start_tag else 'part' }
 
 inputs:
 - label: in
@@ -158,6 +163,7 @@ asserts:
 - ${ 1 <= samples_per_symbol <= 8 }
 - ${ 0.2 <= roll_off <= 1 }
 - ${ 0 <= max_lag <= 1000000 }
+- ${ period is None or period >= 0 }
 
 templates:
   imports: from gnuradio import gpsbl
@@ -182,7 +188,8 @@ templates:
         report=${report},
         samples_per_symbol=${samples_per_symbol},
         roll_off=${roll_off},
-        max_lag=${max_lag})
+        max_lag=${max_lag},
+        period=${ None if start_tag() else period })
   callbacks:
   - set_method(${method})
   - set_ahead(${ ahead if track() else None })
@@ -217,5 +224,6 @@ documentation: |-
       Print at the end: writes the counts of frames, cut frames, gaps and skipped samples to the console.
       Samples a symbol, Roll-off: the Transmitter's. From 2 on, the timing is found to a fraction of a sample, and frames come out at one sample a symbol.
       Max lag: channels that are up to so many samples apart are named and put in step; 0 turns that off.
+      Period: the samples from one frame to the next. The search then looks only where a frame is due. None or 0 searches every sample.
 
 file_format: 1

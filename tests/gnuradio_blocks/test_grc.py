@@ -219,6 +219,11 @@ def test_the_estimator_shows_and_passes_just_the_methods_own_options(place, meth
     assert shown <= set(re.findall(r"(\w+)=(?:7|'dense')", block.templates.render("make")))
 
 
+@pytest.mark.parametrize("name", ["frame_sync", "receiver", "ofdm_receiver"])
+def test_a_period_reaches_the_search(place, name):
+    assert "period=5000" in place(f"gpsbl_{name}", period=5000).templates.render("make")
+
+
 def test_the_estimators_menu_holds_every_method(place):
     menu = place("gpsbl_channel_estimator").params["method"]
     assert {ast.literal_eval(option) for option in menu.options} == set(METHODS)
