@@ -20,6 +20,8 @@ WORK_DONE = -1
 # A call of work() costs as much as simulating a frame, so buffers are sized for several frames.
 BUFFER_FRAMES = 16
 BUFFER_BYTES = 1 << 20
+# Each is told every warning of every block, so that a window can show it.
+warning_listeners: list[Callable[["Block", str], None]] = []
 
 
 def vector(*shape: int, dtype: Any = np.complex64) -> np.dtype:
@@ -105,6 +107,8 @@ class Block(gr.gateway.gateway_block):
 
     def warn(self, text: str) -> None:
         """Log a warning the 1st, 10th, 100th, … time that this same text comes up."""
+        for listener in warning_listeners:
+            listener(self, text)
         self._warnings[text] += 1
         count = self._warnings[text]
         if str(count).rstrip("0") == "1":

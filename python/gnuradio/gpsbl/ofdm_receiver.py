@@ -1,7 +1,6 @@
 """The whole OFDM receiver as one block."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from gpsbl.model.ofdm import OfdmGrid
 from gpsbl.receiver import Qam
 from gpsbl.receiver.finder import MAX_LAG
 from gpsbl.receiver.ofdm import OfdmDetector, OfdmFrameFinder
+from gpsbl.receiver.ofdm.layout import OfdmLayout
 from gpsbl.streaming.estimation import Result
 
 
@@ -80,27 +80,24 @@ class ofdm_receiver(SearchingBlock):
             max_lag=max_lag,
             period=period,
         )
-        used = len(grid.subcarriers)
-        frames = [vector(antennas, grid.symbols, used)]
-        self.estimator: channel_estimator
         if soft_bits and not (data_symbols and order):
             raise ValueError("soft_bits needs data_symbols and order")
+        self.estimator: channel_estimator
         if data_symbols:
-            frames.append(vector(antennas, finder.data_samples))
-            make_detector = functools.partial(
-                OfdmDetector, grid, antennas, data_symbols, order=order, data_prefix=data_prefix
-            )
-            ports = [frames[1], vector(grid.users, data_symbols, used)]
-            if soft_bits and order:
-                ports.append(
-                    vector(grid.users, data_symbols, used, Qam(order).bits, dtype=np.float32)
-                )
             self.estimator = estimator_and_detector(
-                ports, make_detector, grid, antennas, method, **options
+                grid,
+                antennas,
+                method,
+                data_symbols=data_symbols,
+                data_prefix=data_prefix,
+                detector=detector,
+                order=order,
+                soft_bits=soft_bits,
+                **options,
             )
         else:
             self.estimator = channel_estimator(grid, antennas, method, **options)
-        self.set_detector(detector)
+        frames = _frame_items(grid, antennas, finder.data_samples)
         outputs = list(self.estimator.out_sig())
         super().__init__(finder, frames, outputs, vector_input, "", report)
         for port, source in enumerate((0, 1, 0) if data_symbols else (0,)):
@@ -126,6 +123,21 @@ class ofdm_receiver(SearchingBlock):
             self.estimator.set_detector(detector)
 
 
+class ofdm_frame_sync(SearchingBlock):
+    """The search of `ofdm_receiver` by itself, from M-vectors to each frame's pilots and data."""
+
+    def __init__(self, grid: OfdmGrid, antennas: int, **options: Any) -> None:
+        finder = OfdmFrameFinder(grid, antennas, **options)
+        frames = _frame_items(grid, antennas, finder.data_samples)
+        super().__init__(finder, frames, frames, True, "", False)
+        for port in range(len(frames)):
+            self.connect((self._frames, port), (self, port))
+
+
+def _frame_items(grid: OfdmGrid, antennas: int, data_samples: int) -> list[np.dtype]:
+    return [vector(antennas, length) for length in (grid.pilots[0].size, data_samples) if length]
+
+
 class estimator_and_detector(channel_estimator):
     """A `channel_estimator` with an input for each frame's data and an output for its symbols.
 
@@ -135,13 +147,27 @@ class estimator_and_detector(channel_estimator):
 
     def __init__(
         self,
-        ports: list[np.dtype],
-        make_detector: Callable[[str], OfdmDetector],
-        *arguments: Any,
+        grid: OfdmGrid,
+        antennas: int,
+        method: str,
+        *,
+        data_symbols: int,
+        data_prefix: int | None,
+        detector: str,
+        order: int | None,
+        soft_bits: bool = False,
         **options: Any,
     ) -> None:
-        (self._data, *self._detected), self._make_detector = ports, make_detector
-        super().__init__(*arguments, keep="all", **options)
+        self._make_detector = functools.partial(
+            OfdmDetector, grid, antennas, data_symbols, order=order, data_prefix=data_prefix
+        )
+        self.set_detector(detector)
+        layout = OfdmLayout(grid, data_symbols, data_prefix)
+        self._data = vector(antennas, layout.data_samples)
+        self._detected = [vector(*layout.data_shape)]
+        if soft_bits and order:
+            self._detected.append(vector(*layout.data_shape, Qam(order).bits, dtype=np.float32))
+        super().__init__(grid, antennas, method, keep="all", **options)
 
     def set_detector(self, detector: str) -> None:
         self._detector = self._make_detector(detector)

@@ -1,106 +1,58 @@
-"""The flowgraph of `gpsbl dashboard`."""
+"""The dashboard's flowgraph for a simulated link, whose truth is known."""
 
-from collections import deque
-from typing import Any
+import math
 
-from gnuradio import gr
 from gnuradio.gpsbl import detector, evm_sink, nmse_sink
-from gnuradio.gpsbl.base import SyncBlock
 from gpsbl import Scenario
-from gpsbl.apps._simulation import DATA_LENGTH, Link, Port, connect_link, estimator_for
-from gpsbl.checks import Array
+from gpsbl.apps._bench import DETECTORS, FRAME_RATE, Bench, Signal
+from gpsbl.apps._simulation import DATA_LENGTH, connect_link, estimator_for
 from gpsbl.model import Cubic
 
-FRAME_RATE = 8
-HISTORY_FRAMES = 150
-DETECTORS = {"reference": "zf", "method": "nonlinear"}
-
-# A quantity, and whose it is: "true", "method" or "reference".
-Trace = tuple[str, str]
+# The EVM and the BER are renewed once they cover so many frames.
+STATUS_FRAMES = 8
 
 
-class recent_frames(SyncBlock):
-    """Keeps the latest items of several ports side by side, so that a picture is of one frame.
-
-    Attributes:
-        latest: The last frame's items.
-        history: The scores and the symbols of the last frames. Channels are too large to keep.
-        count: How many frames have come.
-    """
-
-    def __init__(self, ports: dict[Trace, Port]) -> None:
-        super().__init__([list(block.out_sig())[port] for block, port in ports.values()])
-        self._traces = list(ports)
-        self.latest: dict[Trace, Array] = {}
-        self.history: deque[dict[Trace, Array]] = deque(maxlen=HISTORY_FRAMES)
-        self.count = 0
-
-    def work(self, input_items: list[Array], output_items: list[Array]) -> int:
-        for items in zip(*(port.copy() for port in input_items), strict=True):
-            self.latest = frame = dict(zip(self._traces, items, strict=True))
-            self.history.append({t: frame[t] for t in frame if t[0] in ("nmse", "symbols")})
-            self.count += 1
-        return len(input_items[0])
-
-
-class Branch:
-    """One method's estimator and score and, if the link carries data, its detector and EVM.
-
-    Attributes:
-        ports: Its outputs, by quantity.
-    """
-
-    def __init__(
-        self, top_block: Any, scenario: Scenario, link: Link, method: str, detection: str
-    ) -> None:
-        self.method = method
-        self.estimator = estimator = estimator_for(scenario, method)
-        self.nmse = nmse_sink(
-            scenario.antennas, scenario.users, window=3, db=True, grid=scenario.grid
-        )
-        top_block.connect(link.received, estimator, (self.nmse, 0))
-        top_block.connect(link.channel, (self.nmse, 1))
-        self.ports: dict[str, Port] = {
-            "channel": (estimator, 0),
-            "curve": (estimator, 1),
-            "nmse": (self.nmse, 0),
-        }
-        self.evm = None
-        if link.data:
-            detecting = detector(scenario.pilots, scenario.antennas, DATA_LENGTH, detection)
-            self.evm = evm_sink(scenario.users, DATA_LENGTH, link.data.order)
-            top_block.connect(link.data.received, detecting, (self.evm, 0))
-            top_block.connect(link.data.sent, (self.evm, 1))
-            for port in range(2):
-                top_block.connect((estimator, port), (detecting, port + 1))
-            self.ports["symbols"] = detecting, 0
-
-    def set_method(self, method: str) -> None:
-        """Change the estimator's method."""
-        self.estimator.set_method(method)
-        self.method = method
-
-
-class Testbench(gr.top_block):
-    """Frames through one simulated link into two branches.
-
-    The "method" branch detects through the learned amplifier; "reference" uses zero forcing.
-    """
+class Testbench(Bench):
+    """Simulates a scenario, and scores both branches against its channel and its symbols."""
 
     def __init__(self, scenario: Scenario, method: str, reference: str, order: int) -> None:
-        super().__init__("gpsbl dashboard")
-        self.scenario = scenario
+        super().__init__(method, reference)
+        self.scenario, antennas, grid = scenario, scenario.antennas, scenario.grid
         self.link = link = connect_link(self, scenario, frame_rate=FRAME_RATE, order=order)
-        self.branches = {
-            role: Branch(self, scenario, link, name, DETECTORS[role])
-            for role, name in (("reference", reference), ("method", method))
-        }
+        self._nmse, self._evm, self._data_scores = {}, {}, dict[str, str]()
         ports = {("channel", "true"): link.channel, ("curve", "true"): link.curve}
-        for role, branch in self.branches.items():
-            ports |= {(quantity, role): port for quantity, port in branch.ports.items()}
-        self.recent = recent_frames(ports)
-        for index, port in enumerate(ports.values()):
-            self.connect(port, (self.recent, index))
+        for role, name in self.methods.items():
+            self.estimators[role] = estimator = estimator_for(scenario, name)
+            self._nmse[role] = nmse = nmse_sink(
+                antennas, scenario.users, window=3, db=True, grid=grid
+            )
+            self.connect(link.received, estimator, (nmse, 0))
+            self.connect(link.channel, (nmse, 1))
+            ports["nmse", role] = nmse, 0
+            if link.data:
+                detecting = detector(scenario.pilots, antennas, DATA_LENGTH, DETECTORS[role])
+                self._evm[role] = evm = evm_sink(scenario.users, DATA_LENGTH, link.data.order)
+                self.connect(link.data.received, detecting, (evm, 0))
+                self.connect(link.data.sent, (evm, 1))
+                for port in range(2):
+                    self.connect((estimator, port), (detecting, port + 1))
+                ports["symbols", role] = detecting, 0
+        self.signal = Signal(
+            grid or scenario.pilots,
+            (*estimator.channel_shape, 1)[:3],
+            scenario.array,
+            grid and scenario.subcarrier_spacing * grid.fft_size,
+            scenario.link.rms,
+        )
+        self.keep(ports)
+
+    def scores(self, role: str) -> str:
+        """Return a branch's scores over all users."""
+        if (evm := self._evm.get(role)) and evm.frames >= STATUS_FRAMES:
+            self._data_scores[role] = f", EVM {evm.evm_db():.1f} dB, BER {evm.ber():.2g}"
+            evm.reset()
+        nmse = 10 * math.log10(self._nmse[role].running_nmse())
+        return f"NMSE {nmse:.1f} dB{self._data_scores.get(role, '')}"
 
     def set_snr_db(self, snr_db: float) -> None:
         """Change the noise."""
@@ -109,5 +61,5 @@ class Testbench(gr.top_block):
     def set_alpha(self, alpha: float) -> None:
         """Change the amplifier, and tell the baseline that takes it as known."""
         self.link.lna.set_alpha(alpha)
-        for branch in self.branches.values():
-            branch.estimator.set_cubic(Cubic.from_alpha(alpha, self.scenario.backoff_db).a)
+        for estimator in self.estimators.values():
+            estimator.set_cubic(Cubic.from_alpha(alpha, self.scenario.backoff_db).a)

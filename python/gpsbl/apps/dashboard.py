@@ -3,122 +3,168 @@
 import math
 import signal
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from PyQt5 import QtCore, QtWidgets
 
 from gnuradio.gpsbl.failure import failures, raise_error
 from gpsbl import Scenario
-from gpsbl.apps import _panels as panels
-from gpsbl.apps._panels import Snapshot, pyqtgraph
-from gpsbl.apps._testbench import DETECTORS, Testbench, Trace
+from gpsbl.apps._bench import Bench, Trace
+from gpsbl.apps._monitor import Monitor
+from gpsbl.apps._panels import Panel, panels_for, pyqtgraph
+from gpsbl.apps._snapshot import Snapshot
+from gpsbl.apps._testbench import Testbench
+from gpsbl.apps.reception import Reception
+from gpsbl.receiver import SymbolErrors
 from gpsbl.streaming.subcarriers import ChannelView
 
 DRAW_MILLISECONDS = 200
-# The EVM and the BER are shown once they cover so many frames.
-STATUS_FRAMES = 8
-_DETECTION = {"zf": "zero forcing", "nonlinear": "detection through its amplifier curve"}
+_MOST_NOTICES = 4
 
 
 class Dashboard(QtWidgets.QWidget):
-    """The controls, plots and scores of a `Testbench`.
-
-    Every link has the NMSE, the angular spectrum and the amplifier's curves. Data adds the
-    constellations, and OFDM the frequency response and the angle-delay maps.
+    """The controls, plots and figures of a bench. A plot appears once it has something to show.
 
     Attributes:
         traces: Every line, scatter plot and image.
+        shown: The plots that have appeared.
+        status: The source's state and the branches' figures.
+        notices: What is wrong.
     """
 
-    def __init__(self, bench: Testbench, methods: Sequence[str]) -> None:
+    def __init__(self, bench: Bench, methods: Sequence[str]) -> None:
         super().__init__()
-        self.bench, scenario = bench, bench.scenario
+        self.bench, frames = bench, bench.signal
         # On quitting, PyQtGraph walks over all objects, which breaks a tuple that another thread is
         # building. It asks for that with its first plot, so this comes before it.
         pyqtgraph.mkQApp().aboutToQuit.connect(self._stop)
         self.setWindowTitle("gr-gpsbl dashboard")
-        self.resize(1280, 720)
-        upper = [panels.nmse_panel(), panels.spectrum_panel(scenario)]
-        lower = panels.amplifier_panels(scenario)
-        if bench.link.data:
-            lower += map(panels.Constellation, bench.branches)
-        self._view = None
-        if grid := scenario.grid:
-            self._view = view = ChannelView(grid, scenario.array)
-            self._rate = rate = scenario.subcarrier_spacing * grid.fft_size
-            upper.append(
-                panels.response_panel(grid.subcarriers * scenario.subcarrier_spacing / 1e6)
-            )
-            lower += (
-                panels.AngleDelayMap(role, view, grid.prefix, rate) for role in bench.branches
-            )
-        self._panels = [*upper, *lower]
+        self.resize(1280, 760)
+        self._view = ChannelView(frames.grid, frames.array) if frames.grid else None
+        self._panels = list(panels_for(frames, bench.recent.traces))
         self.traces: dict[Trace, Any] = {k: v for p in self._panels for k, v in p.traces.items()}
-        self._drawn = 1  # a line needs two frames
-        self.status = QtWidgets.QLabel("Waiting for the first frames")
-        layout = QtWidgets.QVBoxLayout(self)
+        self.shown: list[Panel] = []
+        self._drawn, self._figures = (0, 0), ["Waiting for the first frame"]
+        self._rows = QtWidgets.QHBoxLayout(), QtWidgets.QHBoxLayout()
+        self.status, self.notices = QtWidgets.QLabel(), QtWidgets.QLabel()
+        self.notices.setStyleSheet("color: #b00020")
+        self._layout = layout = QtWidgets.QVBoxLayout(self)
         layout.addLayout(self._controls(methods))
-        for plots in (upper, lower):
-            layout.addLayout(row := QtWidgets.QHBoxLayout(), 1)
-            for plot in plots:
-                row.addWidget(plot, 1)
-        layout.addWidget(self.status)
+        for row in self._rows:
+            layout.addLayout(row)
+        for label in (self.status, self.notices):
+            label.setTextFormat(QtCore.Qt.TextFormat.PlainText)
+            label.setWordWrap(True)
+            layout.addWidget(label)
+        layout.addStretch()
 
     def _controls(self, methods: Sequence[str]) -> QtWidgets.QHBoxLayout:
-        bench, scenario, row = self.bench, self.bench.scenario, QtWidgets.QHBoxLayout()
-        set_snr = bench.set_snr_db
-        self.snr = _slider(row, "SNR {:.0f} dB", (-10, 40, 1), scenario.snr_db, set_snr)
-        self.alpha = _slider(row, "α {:.2f}", (0, 1, 0.01), scenario.alpha, bench.set_alpha)
-        self.alpha.setEnabled(scenario.amplifier == "cubic")
-        self.menus = {}
+        bench, row = self.bench, QtWidgets.QHBoxLayout()
+        self.pause = QtWidgets.QPushButton("Pause")
+        self.pause.setCheckable(True)
+        self.pause.toggled.connect(partial(setattr, bench.recent, "paused"))
+        row.addWidget(self.pause)
+        if isinstance(bench, Testbench):
+            scenario = bench.scenario
+            self.snr = _slider(
+                row, "SNR {:.0f} dB", (-10, 40, 1), scenario.snr_db, bench.set_snr_db
+            )
+            self.alpha = _slider(row, "α {:.2f}", (0, 1, 0.01), scenario.alpha, bench.set_alpha)
+            self.alpha.setEnabled(scenario.amplifier == "cubic")
+        else:
+            row.addStretch()
+        self.menus = {"user": _menu(row, "User", list(map(str, range(bench.signal.shape[1]))))}
         for role in ("method", "reference"):
-            self.menus[role] = menu = QtWidgets.QComboBox()
-            menu.addItems(methods)
-            menu.setCurrentText(bench.branches[role].method)
-            menu.currentTextChanged.connect(bench.branches[role].set_method)
-            row.addWidget(QtWidgets.QLabel(role.title()))
-            row.addWidget(menu)
+            self.menus[role] = menu = _menu(row, role.title(), methods)
+            menu.setCurrentText(bench.methods[role])
+            menu.currentTextChanged.connect(partial(bench.set_method, role))
         return row
 
     def draw(self) -> None:
-        """Bring the plots and the scores up to the latest frame."""
-        bench, recent = self.bench, self.bench.recent
-        if recent.count <= self._drawn:
+        """Bring the plots and the text up to the latest frame."""
+        bench, recent, user = self.bench, self.bench.recent, self.menus["user"].currentIndex()
+        if recent.latest and self._drawn != (recent.count, user):
+            self._drawn, snapshot = (recent.count, user), Snapshot(bench, user, self._view)
+            # A plot stays once it is there, or a weak amplifier's would come and go.
+            self._arrange([p for p in self._panels if p.draw(snapshot) or p in self.shown])
+            self._figures = self._describe(snapshot)
+        for control in (self.pause, self.menus["method"], self.menus["reference"]):
+            control.setEnabled(not recent.ended)
+        figures = self._figures if recent.latest or not recent.ended else []
+        self.status.setText("\n".join([*bench.state(), *figures]))
+        notices = list(dict.fromkeys(bench.notices()))
+        if (more := len(notices) - _MOST_NOTICES) > 0:
+            notices[_MOST_NOTICES:] = [f"{more} more are on the console"]
+        self.notices.setText("\n".join(f"Warning: {text}" for text in notices))
+        # Warnings come and go with the frames, and the plots must not jump with them.
+        height = self.notices.heightForWidth(self.notices.width())
+        self.notices.setMinimumHeight(max(self.notices.minimumHeight(), height))
+
+    def _arrange(self, panels: list[Panel]) -> None:
+        if panels == self.shown:
             return
-        self._drawn = recent.count
-        names = {role: branch.method for role, branch in bench.branches.items()}
-        snapshot = Snapshot(bench.scenario, recent.latest, list(recent.history.copy()), names)
-        for panel in self._panels:
-            panel.draw(snapshot)
-        if all(not b.evm or b.evm.frames >= STATUS_FRAMES for b in bench.branches.values()):
-            lines = [self._scores(role) + self._delays(snapshot, role) for role in bench.branches]
-            if truth := self._delays(snapshot, "true"):
-                lines.append(f"true{truth.replace(';', ':')}")
-            self.status.setText("\n".join(lines))
+        self.shown, upper = panels, len(panels) // 2 if len(panels) > 2 else len(panels)
+        for index, panel in enumerate(panels):
+            for row in self._rows:
+                row.removeWidget(panel)
+            self._rows[index >= upper].addWidget(panel, 1)
+        for row in self._rows:
+            self._layout.setStretchFactor(row, int(row.count() > 0))
 
-    def _scores(self, role: str) -> str:
-        """Return a branch's scores; the EVM and the BER since they were last shown."""
-        branch = self.bench.branches[role]
-        nmse = f"NMSE {10 * math.log10(branch.nmse.running_nmse()):.1f} dB"
-        if not (evm := branch.evm):
-            return f"{branch.method}: {nmse}"
-        data = f"EVM {evm.evm_db():.1f} dB, BER {evm.ber():.2g}"
-        evm.reset()
-        return f"{branch.method}, {_DETECTION[DETECTORS[role]]}: {nmse}, {data}"
+    def _describe(self, snapshot: Snapshot) -> list[str]:
+        bench, user, lines = self.bench, snapshot.user, []
+        if isinstance(bench, Testbench):
+            for role in bench.methods:
+                delays = self._delays(snapshot, role)
+                lines.append(f"{bench.title(role)}: {bench.scores(role)}")
+                lines[-1] += f"; user {user}: {_listed(delays)}" if delays else ""
+            if delays := self._delays(snapshot, "true"):
+                lines.append(f"true; user {user}: {_listed(delays)}")
+            return lines
+        for role in bench.methods:
+            figures = {"predicted NMSE {:.1f} dB": snapshot.nmse_db(role)[-1]}
+            if order := isinstance(bench, Monitor) and bench.reception.order:
+                (errors := SymbolErrors(order)).add(snapshot.symbols(role))
+                figures["EVM {:.1f} dB (decision-directed)"] = errors.evm_db
+            figures |= self._delays(snapshot, role)
+            heard = snapshot.tag(role, "present") != 0
+            lines.append(
+                f"{bench.title(role)}; user {user}: {_listed(figures) if heard else 'absent'}"
+            )
+        tag, rate = partial(snapshot.tag, "method"), bench.signal.rate
+        step = "sample" if bench.signal.grid else "symbol"
+        offset = "CFO {:.0f} Hz" if rate else f"CFO {{:.2e}} cycles a {step}"
+        compression = math.nan if tag("includes_compression") else tag("compression_db")
+        figures = {
+            f"user {user}'s SNR {{:.1f}} dB": tag("snr_db"),
+            offset: tag("frequency_offset") * (rate or 1),
+            f"compression {{:.2f}} ± {tag('compression_std_db'):.2f} dB": compression,
+            "residual {:.1f} dB": tag("residual_db"),
+        }
+        return [*lines, f"This frame, by {bench.methods['method']}: {_listed(figures)}"]
 
-    def _delays(self, snapshot: Snapshot, role: str) -> str:
+    def _delays(self, snapshot: Snapshot, role: str) -> dict[str, float]:
         if self._view is None:
-            return ""
-        seen = snapshot.delays(role, self._view)
-        delay, spread = (1e9 * x[0] / self._rate for x in (seen.delay, seen.delay_spread))
-        return f"; first user's mean delay {delay:.0f} ns, delay spread {spread:.0f} ns"
+            return {}
+        seen, rate = snapshot.estimate(role), snapshot.signal.rate
+        scale, unit = (1e9 / rate, "{:.0f} ns") if rate else (1.0, "{:.2f} samples")
+        return {
+            f"mean delay {unit}": scale * seen.delay[snapshot.user],
+            f"delay spread {unit}": scale * seen.delay_spread[snapshot.user],
+        }
 
     def run(self, finished: Callable[[], bool]) -> None:
         """Show the window until it is closed, a block fails, or `finished` says so."""
 
         def tick() -> None:
+            done = self.bench in failures or finished()
+            if self.bench.recent.ended:
+                self.bench.wait()  # The search gives its reasons as it stops.
             self.draw()
-            if self.bench in failures or finished():
+            if done:
+                QtWidgets.QApplication.processEvents()  # Plots that have just appeared take shape.
                 QtWidgets.QApplication.exit()
 
         timer = QtCore.QTimer(self)
@@ -138,17 +184,46 @@ class Dashboard(QtWidgets.QWidget):
 
 
 def open_dashboard(
-    scenario: Scenario, methods: Sequence[str], method: str, reference: str, order: int
+    source: Scenario | Reception,
+    methods: Sequence[str],
+    method: str,
+    reference: str,
+    order: int = 256,
 ) -> Dashboard:
-    """Return the window, with every method's kernels loaded so that its menus answer at once."""
-    bench = Testbench(scenario, method, reference, order)
-    for name in (*methods, method):
-        bench.branches["method"].set_method(name)
+    """Return the window, with every method's kernels loaded so that its menus answer at once.
+
+    The menus leave out the `methods` that need more than is known of the source. `order` is that of
+    a scenario's data.
+    """
+    if isinstance(source, Scenario):
+        bench: Bench = Testbench(source, method, reference, order)
+    else:
+        bench = Monitor(source, method, reference)
+    offered = []
+    for name in methods:
+        with suppress(ValueError):
+            bench.set_method("method", name)
+            offered.append(name)
+    bench.set_method("method", method)
     pyqtgraph.mkQApp("gpsbl")
     pyqtgraph.setConfigOptions(
         background="w", foreground="k", antialias=True, segmentedLineMode="on"
     )
-    return Dashboard(bench, methods)
+    return Dashboard(bench, offered)
+
+
+def _listed(figures: dict[str, float]) -> str:
+    """Return the figures that were measured, each in its text."""
+    measured = [text.format(value) for text, value in figures.items() if math.isfinite(value)]
+    return ", ".join(measured) or "no figures"
+
+
+def _menu(row: QtWidgets.QHBoxLayout, label: str, entries: Sequence[str]) -> QtWidgets.QComboBox:
+    menu = QtWidgets.QComboBox()
+    menu.addItems(entries)
+    row.addWidget(QtWidgets.QLabel(label))
+    row.addWidget(menu)
+    return menu
 
 
 def _slider(

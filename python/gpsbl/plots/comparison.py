@@ -10,10 +10,10 @@ from gpsbl.checks import Array
 from gpsbl.estimators.core.ofdm_result import WidebandEstimate, impulse_responses
 from gpsbl.model import Amplifier
 from gpsbl.plots.amplifier import draw_am_pm
-from gpsbl.plots.channel import delay_axis, draw_angle_delay, draw_over_frequency, mark_directions
+from gpsbl.plots.channel import draw_angle_delay, draw_over_frequency, mark_directions
 from gpsbl.plots.style import POWER_LABEL, TRUTH, method_style
 from gpsbl.streaming.curve import AMPLITUDES, amplifier_input
-from gpsbl.streaming.directions import DelayResponses, Directions
+from gpsbl.streaming.directions import DelayResponses, Directions, delay_axis
 from gpsbl.streaming.spectrum import in_db
 from gpsbl.streaming.subcarriers import ChannelView
 

@@ -12,10 +12,10 @@ from gpsbl.receiver.ofdm import OfdmFrameFinder
 from gpsbl.receiver.sync import FrameFinder
 
 
-def search_settings(recording: Recording, on_grid: bool, **given: Any) -> dict[str, Any]:
-    """Return the finder's settings: the recording's own, and over them those that are not None."""
+def search_settings(recording: Recording | None, on_grid: bool, **given: Any) -> dict[str, Any]:
+    """Return the finder's settings: any recording's own, and over them those that are not None."""
     given = {name: value for name, value in given.items() if value is not None}
-    settings = {**recording.search, **given}
+    settings = {**(recording.search if recording else {}), **given}
     if (sps := settings.get("samples_per_symbol", 1)) != 1:
         if on_grid:
             raise ValueError(
