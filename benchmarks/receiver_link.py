@@ -17,7 +17,7 @@ from gpsbl.receiver import (
     find_frames,
     simulate_stream,
 )
-from gpsbl.receiver.pulse import PULSE_REACH
+from gpsbl.receiver.pulse import PULSE_REACH, ROLL_OFF
 from gpsbl.receiver.simulation import LOST_SAMPLES
 
 ORDER, DATA = 64, 200
@@ -27,9 +27,12 @@ LINK = Scenario(antennas=8, users=2, pilot_length=61, shifts="spaced", snr_db=25
 class Receiver:
     """An estimator and a detector, with the errors of the frames that were scored."""
 
-    def __init__(self, method="gridless", taps=1, **options):
+    def __init__(self, method="gridless", taps=1, roll_off=ROLL_OFF, **options):
+        options |= {"roll_off": roll_off} if method == "gridless" else {}
         self._estimator = Estimator(LINK.pilots, LINK.antennas, method, taps=taps, **options)
-        self._detector = Detector(LINK.pilots, LINK.antennas, order=ORDER, taps=taps)
+        self._detector = Detector(
+            LINK.pilots, LINK.antennas, order=ORDER, taps=taps, roll_off=roll_off
+        )
         self.errors = SymbolErrors(ORDER)
 
     def take(self, frame, sent, scored=True):
@@ -59,7 +62,7 @@ def timing(frames=30):
         found = find_frames(
             np.hstack(pieces), LINK.pilots, data_length=DATA, samples_per_symbol=sps
         )
-        receiver = Receiver(method)
+        receiver = Receiver(method, roll_off=ROLL_OFF if sps > 1 else None)
         for frame, sent in zip(found, symbols, strict=True):
             receiver.take(frame, sent)
         return receiver

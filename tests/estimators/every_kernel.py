@@ -37,8 +37,9 @@ def link(samples_per_symbol):
     pulse, rng = {"samples_per_symbol": samples_per_symbol}, np.random.default_rng(0)
     stream = simulate_stream(scenario, rng, frames=1, data_length=9, gap=21, **pulse)
     (frame,) = find_frames(stream.samples, scenario.pilots, data_length=9, **pulse)
-    result = Estimator.for_scenario(scenario)(frame.y)
-    detector = Detector(scenario.pilots, 3, order=16)
+    roll_off = 0.35 if samples_per_symbol > 1 else None
+    result = Estimator.for_scenario(scenario, roll_off=roll_off)(frame.y)
+    detector = Detector(scenario.pilots, 3, order=16, roll_off=roll_off)
     for curve in scenario.lna, SampledCurve(np.array([0.0, 1, 3]), np.array([1, 0.95, 0.8 + 0j])):
         assert np.isfinite(detector(frame.data, result.channel, curve, result.noise_var)).all()
 

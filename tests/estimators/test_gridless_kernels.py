@@ -150,7 +150,7 @@ def test_antenna_systems_equal_one_dense_system(model):
     cross[:, -1] += 0.3 * real(belief.gradient.ravel())
     solved = np.linalg.solve(hessian, cross)
 
-    systems = AntennaSystems(pilots, point, 0.3, belief)
+    systems = AntennaSystems(pilots.matrix, point, 0.3, belief)
     step, variance = systems.newton(residual.reshape(50, 9))
     inverse = np.linalg.inv(hessian).diagonal().reshape(-1, 2)
     np.testing.assert_allclose(variance, 0.3 * inverse.mean(axis=0), rtol=1e-6)

@@ -35,6 +35,7 @@ class detector(SyncBlock):
         order: The QAM order, used to follow a residual CFO; None does without.
         taps: Delay taps per user.
         combiner: Q of shape (M, M_RF); the data then has M_RF rows.
+        roll_off: That of the pulses, as the estimator was given it; None if there are none.
 
     Attributes:
         frames: How many frames have been put out.
@@ -51,9 +52,10 @@ class detector(SyncBlock):
         order: int | None = None,
         taps: int = 1,
         combiner: Any = None,
+        roll_off: float | None = None,
     ) -> None:
         self._build = functools.partial(
-            Detector, pilots, antennas, order=order, taps=taps, combiner=combiner
+            Detector, pilots, antennas, order=order, taps=taps, combiner=combiner, roll_off=roll_off
         )
         self.set_method(method)
         users, rows = len(pilots), antennas if combiner is None else np.shape(combiner)[1]

@@ -39,7 +39,7 @@ class receiver(HierBlock):
         average: The frames over which the offset is averaged.
         report: Print the counts when the flowgraph ends.
         samples_per_symbol: As for `frame_sync`, and so are the next three.
-        roll_off: That of the pulses.
+        roll_off: That of the pulses. The amplifiers are then taken to act on their waveform.
         max_lag: Channels up to so many samples apart are put in step.
         period: The samples from one frame to the next; None learns it, and 0 is none.
         **options: Those of `channel_estimator`, such as `taps`, `array` and `track`. With
@@ -72,6 +72,7 @@ class receiver(HierBlock):
         period: float | None = None,
         **options: Any,
     ) -> None:
+        pulses = options["roll_off"] = roll_off if samples_per_symbol != 1 else None
         both = data_length and options.get("ahead") is not None
         self.estimator = (estimator_and_predictor if both else channel_estimator)(
             pilots, antennas, method, **options
@@ -99,7 +100,14 @@ class receiver(HierBlock):
         takers: list[tuple[Any, int]] = [(self.estimator, pilot_length)]
         if data_length:
             self.detector = detector_block(
-                pilots, antennas, data_length, detector, order=order, taps=taps, combiner=combiner
+                pilots,
+                antennas,
+                data_length,
+                detector,
+                order=order,
+                taps=taps,
+                combiner=combiner,
+                roll_off=pulses,
             )
             outputs.append(vector(users, data_length))
             takers.append((self.detector, data_samples(data_length, taps)))

@@ -8,6 +8,7 @@ from typing import Any
 from gpsbl import OfdmGrid, zadoff_chu
 from gpsbl.checks import Array
 from gpsbl.io import Recording, load_pilots
+from gpsbl.model.pulse import ROLL_OFF, check_roll_off
 from gpsbl.receiver.ofdm.grid_notation import parse_grid
 from gpsbl.receiver.replay import search_settings
 
@@ -111,6 +112,7 @@ def framing(
     """Return a job's `starts` and `search`, given the values of the search's flags."""
     try:
         settings = search_settings(recording, isinstance(pilots, OfdmGrid), **search)
+        check_roll_off(settings.get("roll_off", ROLL_OFF))
     except ValueError as error:
         raise ValueError(in_flags(str(error))) from None
     length = samples_of(pilots)

@@ -12,6 +12,7 @@ from gpsbl.analysis.output import Output
 from gpsbl.analysis.printout import why_nothing
 from gpsbl.analysis.summary import Summary
 from gpsbl.io.sigmf.annotations import Annotations
+from gpsbl.model.pulse import ROLL_OFF
 from gpsbl.streaming.estimation import Estimation
 
 # From so many values on, a recording takes long enough to repay the start of another process.
@@ -37,9 +38,10 @@ class Analysis:
             self.annotations = Annotations(
                 job.recording, samples_of(job.pilots), job.grid, job.samples_per_symbol
             )
-        self._estimation = Estimation(
-            job.estimator | {"pilots": job.pilots, "keep": "last", "users": True}
-        )
+        own = {"pilots": job.pilots, "keep": "last", "users": True}
+        if job.samples_per_symbol > 1:
+            own["roll_off"] = job.search.get("roll_off", ROLL_OFF)
+        self._estimation = Estimation(job.estimator | own)
         if job.output:
             self.output = Output(job.output, job, self._estimation.estimator)
         self._frames = FrameReader(job, self._warn)

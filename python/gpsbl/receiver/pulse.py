@@ -1,33 +1,21 @@
-"""The root-raised-cosine pulse of a single-carrier link with several samples a symbol."""
+"""Pulse shaping and the matched filter, at the radio's own sample rate."""
 
 from functools import cache
 
-import numpy as np
-
 from gpsbl import checks as check
 from gpsbl.checks import Array
+from gpsbl.model.pulse import PULSE_REACH as PULSE_REACH
+from gpsbl.model.pulse import ROLL_OFF as ROLL_OFF
+from gpsbl.model.pulse import check_roll_off, root_raised_cosine
 from gpsbl.receiver.resampling import Filter
 
 MAX_SAMPLES_PER_SYMBOL = 8
-ROLL_OFF = 0.35
-# The pulse is cut off this many symbols from its peak. At the least roll-off the symbols then
-# disturb each other by about −40 dB, and at the default by −49 dB.
-PULSE_REACH = 8
-_LEAST_ROLL_OFF = 0.2
 
 
 def check_pulse(samples_per_symbol: int, roll_off: float = ROLL_OFF) -> int:
     """Return `samples_per_symbol`, after checking both."""
-    check.number("roll_off", roll_off, _LEAST_ROLL_OFF, 1)
+    check_roll_off(roll_off)
     return check.integer("samples_per_symbol", samples_per_symbol, 1, MAX_SAMPLES_PER_SYMBOL)
-
-
-def root_raised_cosine(t: Array, roll_off: float) -> Array:
-    """Return the pulse of unit energy at times in symbols. This form has no removable poles."""
-    edges = sum(
-        np.sinc(roll_off * t + side / 4) * np.cos(np.pi * (t + side / 4)) for side in (-1, 1)
-    )
-    return (1 - roll_off) * np.sinc((1 - roll_off) * t) + roll_off * edges
 
 
 @cache

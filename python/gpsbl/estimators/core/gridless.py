@@ -38,6 +38,8 @@ class Gridless:
         round_limit: The most rounds for a frame, from all starts; None sets no limit.
         self_calibrate: Learn each chain's gain and phase from the users' paths.
         gains: Where those start: one complex gain an antenna, or a `receiver.Calibration`.
+        roll_off: That of root-raised-cosine pulses, if the frame is their matched filter's output.
+            The amplifier is then learned on the waveform, where it acts. One carrier only.
     """
 
     def __init__(
@@ -51,6 +53,7 @@ class Gridless:
         round_limit: int | None = None,
         self_calibrate: bool = True,
         gains: Any = None,
+        roll_off: float | None = None,
     ) -> None:
         step = None if adc_step is None else check.positive("adc_step", adc_step)
         most = check.integer("max_iterations", max_iterations, 1)
@@ -60,7 +63,7 @@ class Gridless:
         self._gains = None if gains is None else _checked_gains(gains, setup)
         if not isinstance(self_calibrate, bool | np.bool_):
             raise ValueError(f"self_calibrate is {self_calibrate!r}; expected True or False")
-        self._operator, self._model = operator, model = _parts(setup, track)
+        self._operator, self._model = operator, model = _parts(setup, track, roll_off)
         self._starts, self._too_few = Starts(operator, model, step, most), model.too_few_pilots()
         if smooth not in (None, True, False) or (smooth and not track):
             raise ValueError(f"smooth is {smooth!r}; expected None, False, or True with track=True")
@@ -176,15 +179,19 @@ class Gridless:
         )
 
 
-def _parts(setup: Setup | OfdmSetup, track: bool) -> tuple[Operator, ChannelModel]:
+def _parts(
+    setup: Setup | OfdmSetup, track: bool, roll_off: float | None
+) -> tuple[Operator, ChannelModel]:
     """Return all that depends on the waveform, with its kernels ready for the first frame."""
     if isinstance(setup, OfdmSetup):
+        if roll_off is not None:
+            raise ValueError(f"roll_off is {roll_off!r}, but an OFDM grid has no shaped pulses")
         from gpsbl.estimators.core.ofdm.warm_up import ready_parts as ofdm_parts
 
         return ofdm_parts(setup)
     from gpsbl.estimators.core.single_carrier.warm_up import ready_parts
 
-    return ready_parts(setup, track)
+    return ready_parts(setup, track, roll_off)
 
 
 def _checked_gains(gains: Any, setup: BaseSetup) -> Gains:

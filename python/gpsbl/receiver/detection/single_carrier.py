@@ -41,6 +41,7 @@ class Detector:
             CFO, which would otherwise rotate the later symbols of a frame.
         taps: Delay taps per user.
         combiner: Q of shape (M, M_RF); the data then has M_RF rows.
+        roll_off: That of the pulses, as the estimator was given it. g then acts on their waveform.
     """
 
     def __init__(
@@ -52,6 +53,7 @@ class Detector:
         order: int | None = None,
         taps: int = 1,
         combiner: Any = None,
+        roll_off: float | None = None,
     ) -> None:
         self.method = check.choice("method", method, DETECTORS)
         self._pilots = PilotOperator(pilots, taps)
@@ -62,6 +64,11 @@ class Detector:
                 f"pilots has {self._pilots.users} users for {self._combiner.outputs} receivers; "
                 "expected at most as many users, or their data cannot be told apart"
             )
+        self._pulses = None
+        if roll_off is not None:
+            from gpsbl.estimators.kernels.pulses import Pulses
+
+            self._pulses = Pulses(roll_off)
         self._qam = None if order is None else Qam(order)
         pilots = check.complex_array("pilots", pilots)
         self._amplitude = data_amplitude(pilots)
@@ -104,7 +111,9 @@ class Detector:
 
         weighting = Weighting(self._combiner, noise_var, report)
         ridge = 0.0 if self.method == "zf" else weighting.noise_var
-        link = TappedLink(weighting, channel * self._amplitude, y.shape[1], ridge, preceding)
+        link = TappedLink(
+            weighting, channel * self._amplitude, y.shape[1], ridge, preceding, self._pulses
+        )
         amplifier = _amplifier(distortion, link.power) if self.method == "nonlinear" else None
         repair = None if report is None else Repair(y, report, noise_var, pilot_length, removed)
         # The last samples may hear the next frame too, so they had symbols of their own.

@@ -1,4 +1,6 @@
-"""The single carrier's link: a channel of one or more taps, with an amplifier on each sample."""
+"""The single carrier's link: a channel of one or more taps, with or without shaped pulses."""
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -6,12 +8,16 @@ from gpsbl.checks import Array
 from gpsbl.receiver.detection.link import LEAST_RIDGE, mmse_gain, mmse_inverse
 from gpsbl.receiver.detection.weighting import Weighting
 
+if TYPE_CHECKING:
+    from gpsbl.estimators.kernels.pulses import Pulses
+
 
 class TappedLink:
     """The `Link` with A·x = Σₜ channel[:, :, t] @ x[:, n − t], on `length` symbols.
 
     Args:
         preceding: The (K, taps − 1) known symbols before the first one.
+        pulses: Those on whose waveform the amplifiers act; with None they act on the samples.
 
     Attributes:
         power: The mean power at an antenna.
@@ -21,8 +27,15 @@ class TappedLink:
     in_window: Array | float = 1.0
 
     def __init__(
-        self, weighting: Weighting, channel: Array, length: int, ridge: float, preceding: Array
+        self,
+        weighting: Weighting,
+        channel: Array,
+        length: int,
+        ridge: float,
+        preceding: Array,
+        pulses: "Pulses | None" = None,
     ) -> None:
+        self._pulses = pulses
         self._taps = [np.ascontiguousarray(tap) for tap in channel.transpose(2, 0, 1)]
         self.weighting, self._length, taps = weighting, length, channel.shape[2]
         self.power = float(np.vdot(channel, channel).real) / len(channel)
@@ -39,7 +52,7 @@ class TappedLink:
         if taps > 1:
             self.known = self.forward(np.pad(preceding, ((0, 0), (0, length))))[:, taps - 1 :]
         self.flat: tuple[Array, Array, Array] | None = None
-        if taps == 1 and weighting.diagonal:
+        if taps == 1 and weighting.diagonal and not pulses:
             self.flat = self._taps[0], self._factor, weighting.precision()[:, 0]
 
     def forward(self, x: Array) -> Array:
@@ -67,10 +80,10 @@ class TappedLink:
         return products if len(self._taps) == 1 else products.sum(keepdims=True)
 
     def to_waveform(self, values: Array) -> Array:
-        return values
+        return self._pulses.waveform(values) if self._pulses else values
 
     def from_waveform(self, waveform: Array) -> Array:
-        return waveform
+        return self._pulses.symbols(waveform) if self._pulses else waveform
 
     def modulate(self, values: Array) -> Array:
         return values

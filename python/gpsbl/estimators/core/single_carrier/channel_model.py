@@ -15,7 +15,8 @@ from gpsbl.estimators.core.outcome import FEW_ANTENNAS, SPARSE, Answer, Outcome
 from gpsbl.estimators.core.self_check import share_of_least_squares
 from gpsbl.estimators.core.setup import Fit, Observation
 from gpsbl.estimators.core.single_carrier.diagnosis import WaveformTest, looks_sparse, unseen_error
-from gpsbl.estimators.core.single_carrier.operator import DenseOperator, DensePoint
+from gpsbl.estimators.core.single_carrier.operator import DenseOperator
+from gpsbl.estimators.core.single_carrier.point import DensePoint
 from gpsbl.estimators.core.single_carrier.steady import WAKE, SteadyFrames
 from gpsbl.estimators.impairments import presence
 from gpsbl.estimators.impairments.describe import Signals
@@ -45,8 +46,13 @@ class FlatChannel:
     def __init__(self, operator: DenseOperator) -> None:
         self._estimator, self._setup = operator.estimator, (setup := operator.setup)
         self._operator, plain = operator, setup.combiner.beams is None and not setup.adc_bits
-        self._waveform = WaveformTest(setup)
-        self._compiled = plain and setup.pilots.orthogonal and setup.pilots.residual_dof > 0
+        self._waveform = None if operator.shaping else WaveformTest(setup)
+        self._compiled = (
+            plain
+            and not operator.shaping
+            and setup.pilots.orthogonal
+            and setup.pilots.residual_dof > 0
+        )
         self.path_prior, self.limits_paths = make_prior(setup), setup.geometry.has_directions
         small = setup.outputs < FEW_ANTENNAS and not setup.adc_bits
         self.judged_by_residual = small and setup.pilots.residual_dof >= _TELLING_DOF
@@ -142,10 +148,11 @@ class FlatChannel:
     def _by_waveform(self, outcome: Outcome) -> float:
         """Return the error that is to be expected because the amplifier may act between samples."""
         front, found = outcome.front, outcome.front.impairments
-        if front.adc or found.interference or not self._waveform.matters(found.amplifier):
+        test = self._waveform
+        if front.adc or found.interference or not (test and test.matters(found.amplifier)):
             return 0.0
         assert isinstance(front.point, DensePoint)
-        return self._waveform.error(front.point.at, front.residual, front.noise.level, front.linear)
+        return test.error(front.point.at, front.residual, front.noise.level, front.linear)
 
     def _nobody(self, found: Impairments) -> bool:
         heard, entries = self._estimator.heard(found)

@@ -8,7 +8,6 @@ from gpsbl.checks import Array
 from gpsbl.estimators.core.messages import Extrinsic, Posterior
 from gpsbl.estimators.core.setup import Setup
 from gpsbl.estimators.kernels import columns, samples, systems
-from gpsbl.model.pilot_operator import PilotOperator
 
 
 class Point(NamedTuple):
@@ -26,16 +25,15 @@ class Point(NamedTuple):
 
 
 def mean_field_step(
-    setup: Setup, point: Point, residual: Array, noise_var: float, posterior: Posterior
+    setup: Setup, pulled: Array, power_gain: float, noise_var: float, posterior: Posterior
 ) -> tuple[Array, Array]:
-    """Return the message's offset from the posterior's mean, and its variance.
+    """Return the message's offset from the posterior's mean and its variance, after `pull_back`.
 
     All antennas share the mean curvature. That is nearly exact for a channel of a few paths,
     which averages over the antennas. With orthogonal pilots the prior's message cancels.
     """
     pilots = setup.pilots
-    pulled, power_gain = samples.pull_back(point.z, point.gain, point.slope, residual.ravel())
-    gradient = pilots.adjoint(pulled.reshape(residual.shape))
+    gradient = pilots.adjoint(pulled)
     if pilots.orthogonal:
         inverse = 1 / (power_gain * pilots.energy)
         return gradient * inverse, noise_var * inverse
@@ -54,7 +52,7 @@ class AntennaSystems:
 
     def __init__(
         self,
-        pilots: PilotOperator,
+        pilots: Array,
         point: Point,
         noise_var: float,
         prior: Extrinsic,
@@ -63,7 +61,7 @@ class AntennaSystems:
         self._point, self._noise_var, self._prior = point, noise_var, prior
         self._weights = np.ones(len(prior.gradient)) if weights is None else weights
         push = (noise_var * prior.gradient).view(np.float64)
-        self._given = pilots.matrix, noise_var * prior.precision, push
+        self._given = pilots, noise_var * prior.precision, push
 
     def _samples(self, residual: Array) -> systems.Samples:
         z, drive, _, gain, slope = self._point

@@ -26,6 +26,7 @@ from gpsbl.estimators.core.outcome import FEW_ANTENNAS, Answer
 from gpsbl.estimators.core.report import Report
 from gpsbl.estimators.core.setup import Fit, Observation
 from gpsbl.estimators.core.single_carrier import operator as dense
+from gpsbl.estimators.core.single_carrier.point import MARGIN, RUNAWAY
 from gpsbl.estimators.impairments import health
 from gpsbl.estimators.impairments.amplifier import LearnedCurve
 from gpsbl.estimators.impairments.covariance import ODDS
@@ -138,8 +139,8 @@ class SteadyFrames:
             mean, power_gain, moved = steady.message(
                 self._hardware, last.mean, last.message.mean, gain
             )
-            variance, margin = noise_gain * (level / power_gain), dense.MARGIN * moved
-            if not (excess := total(margin) / total(variance)) < dense.RUNAWAY:
+            variance, margin = noise_gain * (level / power_gain), MARGIN * moved
+            if not (excess := total(margin) / total(variance)) < RUNAWAY:
                 return None
             posterior = self._prior(Message(mean, variance + margin), last, None)
             change = total(mean_distance(posterior.mean, last.mean, gain))

@@ -46,7 +46,7 @@ def unfold(
     point, residual, cost = evaluate(rows)
     for _ in range(_STEPS):
         prior = Extrinsic(1 / prior_var, -rows / prior_var)
-        step = AntennaSystems(pilots, point, level, prior).newton(residual)[0]
+        step = AntennaSystems(pilots.matrix, point, level, prior).newton(residual)[0]
         trial = rows + damping[:, None] * step
         better = evaluate(trial)[2] < cost
         rows, damping = np.where(better[:, None], trial, rows), np.where(better, 1, damping / 3)

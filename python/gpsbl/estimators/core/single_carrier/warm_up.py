@@ -10,12 +10,13 @@ from gpsbl.estimators.core.front_end import FrontEnd, Knowledge
 from gpsbl.estimators.core.messages import Message, Posterior
 from gpsbl.estimators.core.setup import Observation, Setup
 from gpsbl.estimators.core.single_carrier.channel_model import FlatChannel
-from gpsbl.estimators.core.single_carrier.linear_step import mean_field_step
 from gpsbl.estimators.core.single_carrier.operator import DenseOperator
+from gpsbl.estimators.core.single_carrier.shaped_point import TAIL
 from gpsbl.estimators.impairments.gains import from_one_frame
-from gpsbl.estimators.kernels import columns, search, steady
+from gpsbl.estimators.kernels import columns, samples, search, steady
 from gpsbl.estimators.kernels.jit import compiling_beside
 from gpsbl.estimators.kernels.products import PilotForms
+from gpsbl.estimators.kernels.pulses import Pulses
 from gpsbl.estimators.kernels.samples import TERMS
 from gpsbl.estimators.priors.lattice import make_grid
 from gpsbl.estimators.priors.paths import BeamPrior
@@ -26,9 +27,12 @@ from gpsbl.model.pilots import zadoff_chu
 _ANTENNAS = 8
 
 
-def ready_parts(setup: Setup, track: bool) -> tuple[DenseOperator, FlatChannel]:
+def ready_parts(
+    setup: Setup, track: bool, roll_off: float | None
+) -> tuple[DenseOperator, FlatChannel]:
     """Return the operator and the channel model, with the array's own prior compiled."""
-    model = FlatChannel(operator := DenseOperator(setup))
+    pulses = None if roll_off is None else Pulses(roll_off, TAIL)
+    model = FlatChannel(operator := DenseOperator(setup, pulses))
     with compiling_beside(beside := _with_steady_frames if track else _front_end):
         ones = np.ones((setup.antennas, 2), np.complex128)
         model.path_prior(Message(ones, np.full(2, 0.01)), None, None)
@@ -54,7 +58,7 @@ def _front_end() -> None:
     assert isinstance(posterior, Posterior)
     operator.review(front, posterior)
     at = operator.linearize(front, posterior, False).at
-    mean_field_step(setup, at, front.residual, 1e-4, posterior)
+    samples.pull_back(at.z, at.gain, at.slope, front.residual.ravel())
     mean, variance = posterior.mean, posterior.variance
     columns.checked_error(mean, mean, variance, variance, variance, 1.0)
     from_one_frame(prior, posterior, None, None, math.inf)

@@ -31,6 +31,7 @@ from gpsbl.estimators.impairments.single_carrier.transmitters import (
 )
 from gpsbl.estimators.kernels import chain_scores
 from gpsbl.estimators.kernels.products import PilotForms
+from gpsbl.estimators.kernels.pulses import Pulses
 from gpsbl.estimators.kernels.rows import by_row, energies
 
 # The terms are fitted in turn, at most so many times: until a sweep moves each chain's by this
@@ -75,8 +76,8 @@ class _Sweep(NamedTuple):
 class ImpairmentEstimator:
     """Fits the model of `gpsbl.estimators.impairments` to frames of one carrier."""
 
-    def __init__(self, setup: Setup) -> None:
-        self.setup, pilots = setup, setup.pilots
+    def __init__(self, setup: Setup, pulses: Pulses | None = None) -> None:
+        self.setup, pilots, self._pulses = setup, setup.pilots, pulses
         self.common, self.span = CommonModel(pilots), PilotSubspace(pilots)
         self.forms, self._names = PilotForms.of(pilots), FaultNames(pilots, self.common)
         self._lags, self._near = health.Lags(pilots), Neighbourhood(pilots)
@@ -113,7 +114,9 @@ class ImpairmentEstimator:
         originals = health.originals(frame.raw) if noisy and self._by_antenna else None
         straight = y if distortion is None else y - distortion
         plain = screen and rails is None and missed is None and originals is None
-        sound = plain and self._screen and self._screen(straight, distortion, self._unexamined)
+        shapes = self._amplifier_shapes if self._pulses and distortion is None else None
+        screened = straight, distortion, self._unexamined, shapes
+        sound = plain and self._screen and self._screen(*screened)
         if sound:
             return sound
         given = _Given(frame.noise_var, distortion, rails, missed, originals)
@@ -357,12 +360,13 @@ class ImpairmentEstimator:
     def _amplifier_shapes(self, fit: Array) -> tuple[Array, Array, Array]:
         """Return the cubic at unit power; and it and the fifth order outside the span."""
         combiner, outside = self.setup.combiner, self.setup.pilots.outside_span
-        z = combiner.adjoint(fit)
-        power = z.real**2 + z.imag**2
-        power *= 1 / (power.mean() + 1e-300)
-        cubic = z * power
-        whole = combiner.forward(cubic)
-        return whole, outside(whole), outside(combiner.forward(cubic * power))
+        z, pulses = combiner.adjoint(fit), self._pulses
+        unit = z.size / (np.vdot(z, z).real + 1e-300)
+        z = pulses.waveform(z) if pulses else z
+        power = (z.real**2 + z.imag**2) * unit
+        terms = (cubic := z * power), cubic * power
+        cubic, fifth = map(combiner.forward, map(pulses.symbols, terms) if pulses else terms)
+        return cubic, outside(cubic), outside(fifth)
 
 
 def _alike(noise: Covariance, channel: Array) -> float:

@@ -5,6 +5,8 @@ threshold, and what lies outside the channel's column space settles whether ther
 the full fit would have nothing to add.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg.lapack import zposv
 
@@ -31,6 +33,9 @@ _UNDECIDED = 4.0
 _TELLING = 0.3
 # Longer pilots would make the table of probes too large, and fewer free dimensions show too little.
 _LONGEST, _LEAST_DOF = 512, 4
+
+# From a linear fit to its cubic, and to that and the fifth order outside the pilots' span.
+Shapes = Callable[[Array], tuple[Array, Array, Array]]
 
 
 class Screen:
@@ -68,12 +73,16 @@ class Screen:
         self._ones, self._users = np.ones(chains), np.zeros(pilots.users)
 
     def __call__(
-        self, y: Array, distortion: Array | None, unexamined: frozenset[str]
+        self, y: Array, distortion: Array | None, unexamined: frozenset[str], shapes: Shapes | None
     ) -> Impairments | None:
+        """Screen y. `shapes` gives the amplifier's, unless it acts on the samples themselves."""
         pilots, chains, dof = self._pilots, len(y), self._pilots.residual_dof
         y = np.ascontiguousarray(y)
         shift = y[:0] if distortion is None else np.ascontiguousarray(distortion)
         channel, signals, reach = probing.signals(y, shift, *self._forms, pilots.users)
+        if shapes:
+            whole, signals[1], signals[2] = shapes(pilots.forward(channel))
+            reach = np.abs(pilots.least_squares(whole)) ** 2
         powers, level, tolerated, cubic, match = probing.fit_amplifier(signals, dof)
         probes = signals[3].dot(self._probes)
         noisy, faulty = probing.chains_stand_out(probes, powers, dof, *self._near)
