@@ -53,7 +53,7 @@ def resource_grid_link(slots: int, snrs: tuple[float, ...]) -> None:
     told = covariances(torch.cat([used(uplink()) for _ in range(COVARIANCE_DROPS // BATCH)]))
     estimators = {
         "Sionna's LS, linear interpolation": ofdm.LSChannelEstimator(grid, "lin"),
-        "Sionna's LMMSE": ofdm.LMMSEChannelEstimator(grid, *told, order="f-t-s"),
+        "Sionna's LMMSE": ofdm.LMMSEChannelEstimator(grid, *told, order="t-f-s"),
         "`gridless`": GridlessChannelEstimator(grid, uplink.panel),
         "The true channel": lambda y, no: (used(h), torch.zeros(())),
     }
@@ -112,7 +112,7 @@ def pusch_link(slots: int, snr_db: float) -> None:
 
 
 @click.command(help=__doc__)
-@click.option("--slots", default=48, type=click.IntRange(BATCH), show_default=True)
+@click.option("--slots", default=24, type=click.IntRange(BATCH), show_default=True)
 @click.option("--snr-db", "snrs", multiple=True, default=[-2.0, 10.0], show_default=True)
 def main(slots: int, snrs: tuple[float, ...]) -> None:
     """Print the table and the line."""

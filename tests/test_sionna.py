@@ -81,7 +81,7 @@ def test_a_panel_keeps_its_order_and_gets_our_axes_in_wavelengths():
     metres = 0.0857 * np.column_stack([0 * row, 0.5 * (column - 1), 0.8 * (0.5 - row)])
     panel = SimpleNamespace(
         ant_pos=np.tile(metres, (2, 1)).astype(np.float32),
-        ant_ind_pol2=np.arange(6, 12),
+        ant_ind_pol1=np.arange(6),
         **{"num_rows": 1, "num_cols": 1, "num_rows_per_panel": 2, "num_cols_per_panel": 3},
         **{"panel_vertical_spacing": 2, "panel_horizontal_spacing": 2},
         **{"element_vertical_spacing": 0.8, "element_horizontal_spacing": 0.5},

@@ -71,7 +71,7 @@ def panel_positions(panel: Any) -> AntennaArray:
         + (panel.num_rows_per_panel - 1) * float(panel.element_vertical_spacing)
     )
     wavelength = (np.ptp(left) + np.ptp(up)) / extent if extent else 1.0
-    second = np.isin(np.arange(len(up)), as_numpy(panel.ant_ind_pol2))
+    second = ~np.isin(np.arange(len(up)), as_numpy(panel.ant_ind_pol1))
     # Rounding undoes that of single precision, so that a regular panel is seen to be one.
     positions = np.round(np.column_stack([-left, ahead, up]) / wavelength, 5)
     return AntennaArray(positions, second.astype(int))
