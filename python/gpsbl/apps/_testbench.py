@@ -41,7 +41,7 @@ class Testbench(Bench):
             grid or scenario.pilots,
             (*estimator.channel_shape, 1)[:3],
             scenario.array,
-            grid and scenario.subcarrier_spacing * grid.fft_size,
+            scenario.subcarrier_spacing * grid.fft_size if grid else None,
             scenario.link.rms,
         )
         self.keep(ports)

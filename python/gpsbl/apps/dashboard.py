@@ -2,6 +2,7 @@
 
 import math
 import signal
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
@@ -21,6 +22,8 @@ from gpsbl.receiver import SymbolErrors
 from gpsbl.streaming.subcarriers import ChannelView
 
 DRAW_MILLISECONDS = 200
+# Drawing holds up the blocks, so it slows down to take at most this share of a processor.
+_DRAWING_SHARE = 0.25
 _MOST_NOTICES = 4
 
 
@@ -158,7 +161,12 @@ class Dashboard(QtWidgets.QWidget):
     def run(self, finished: Callable[[], bool]) -> None:
         """Show the window until it is closed, a block fails, or `finished` says so."""
 
+        used = time.thread_time()
+
         def tick() -> None:
+            nonlocal used
+            last, used = used, time.thread_time()
+            timer.setInterval(max(DRAW_MILLISECONDS, round(1e3 * (used - last) / _DRAWING_SHARE)))
             done = self.bench in failures or finished()
             if self.bench.recent.ended:
                 self.bench.wait()  # The search gives its reasons as it stops.
