@@ -67,7 +67,7 @@ class TransportDecoder:
         channel, words = self._combined(llrs), self._llrs.reshape(code.blocks, -1)
         graph, spent = (ldpc.row_starts, ldpc.edge_columns, ldpc.edge_shifts), 0
         for block in np.flatnonzero(~self._passed):
-            word, limited = words[block], np.clip(channel[block], -_LARGEST_LLR, _LARGEST_LLR)
+            word, limited = words[block], channel[block].clip(-_LARGEST_LLR, _LARGEST_LLR)
             np.exp(limited, out=word)
             word[code.message_bits : ldpc.message_columns * ldpc.lifting] = CERTAIN  # Filler bits.
             state = self._llrs[block], self._messages[block]

@@ -182,7 +182,7 @@ class PuschReceiver:
         best, idle = np.full(len(self._soft), np.inf), 0
         if self._rounds > 1:
             known = self._with_offsets(y, layout, known)
-        symbols = layout.dmrs, np.zeros(layout.dmrs.shape)
+        symbols: tuple[Array, ...] = ()
         for count in range(1, self._rounds + 1):
             if count > 1 and self._data_aided:
                 known, link = self._data_aided(y, known, *symbols), None
@@ -191,7 +191,8 @@ class PuschReceiver:
             for soft, places in zip(self._soft, self._places, strict=True):
                 if not soft.crc_ok:
                     soft.update(x.take(places), precision.take(places))
-            symbols = self._on_slot(layout, [soft.posterior for soft in self._soft])
+            if self._data_aided:
+                symbols = self._on_slot(layout, [soft.posterior for soft in self._soft])
             doubts = np.array([soft.doubt for soft in self._soft])
             idle = 0 if (doubts < (1 - _PROGRESS) * best).any() else idle + 1
             best = np.minimum(best, doubts)
@@ -239,7 +240,7 @@ class PuschReceiver:
             estimate.distortion.per_antenna, np.sqrt(powers / slot.grid.fft_size)
         )
         if gains is not None:
-            channel *= gains[:, None, None, None]
+            channel *= gains.astype(dtype)[:, None, None, None]
         rest = estimate.noise_var, estimate.report, gains, estimate.distortion
         return Round(channel, estimate.error_var, *rest, 1.0 if gains is None else gains)
 
@@ -278,13 +279,16 @@ class PuschReceiver:
         self, y: Array, layout: Slot, known: Round, link: OfdmLink
     ) -> tuple[Array, Array]:
         """Return unbiased (rows, 14, F) symbols, given the others' priors, and their precision."""
-        mean, variance = self._on_slot(layout, [soft.prior for soft in self._soft])
-        deviation = np.sqrt(np.maximum(variance, _LEAST_VARIANCE))
-        link, amplifier = link.given(mean, deviation), None
+        mean: Array | float = 0.0
+        deviation: Array | float = 1.0
+        if layout.mixed or any(soft.begun for soft in self._soft):
+            mean, variance = self._on_slot(layout, [soft.prior for soft in self._soft])
+            link = link.given(mean, deviation := np.sqrt(np.maximum(variance, _LEAST_VARIANCE)))
+        amplifier = None
         if known.gains is not None and _distortion(known.gains, y) > _NEGLIGIBLE * link.ridge:
             amplifier = link.amplifier(known.distortion.per_antenna, known.gains)
         x = solve(link.weighting.weigh(y - known.ici if np.ndim(known.ici) else y), link, amplifier)
-        return mean + deviation * x / link.gain, link.precision / deviation**2
+        return mean + x * (deviation / link.gain), link.precision / deviation**2
 
     def _on_slot(self, layout: Slot, moments: list[tuple[Array, Array]]) -> tuple[Array, Array]:
         """Return the (rows, 14, F) mean and variance of all symbols, from those of the data."""
@@ -304,7 +308,7 @@ def _last_estimate(
     pilots: WidebandEstimate,
     y: Array,
     known: Round,
-    symbols: tuple[Array, Array],
+    symbols: tuple[Array, ...],
     trusted: Array,
 ) -> WidebandEstimate:
     if data_aided is None or not trusted.any():

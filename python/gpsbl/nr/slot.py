@@ -27,6 +27,7 @@ class Slot:
         layers: For each user, its slice of the layers.
         dmrs: (rows, 14, F).
         dmrs_symbols: The symbols in which anyone has DMRS.
+        mixed: Whether any of those holds data too.
         starts: (14,), where each symbol's FFT window begins.
         grid: The layers' DMRS, as the pilots of an estimator.
     """
@@ -49,6 +50,7 @@ class Slot:
         rows = 1 + max(region.row for region in self.regions)
         self.dmrs = np.zeros((rows, SLOT_SYMBOLS, width), np.complex128)
         self.dmrs_symbols = sorted({symbol for user in users for symbol in user.dmrs_symbols})
+        self.mixed = any(user.data_mask[self.dmrs_symbols].any() for user in users)
         pilots = np.zeros((len(self.regions), len(self.dmrs_symbols), width), np.complex128)
         sent = (layer for user in users for layer in user.dmrs)
         for own, layer, (row, _, tones) in zip(pilots, sent, self.regions, strict=True):

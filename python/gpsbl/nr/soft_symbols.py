@@ -20,6 +20,8 @@ _OUTLIER = 5.0
 _VISIBLE = 0.5
 # Otherwise they cannot show that the noise is below this share of what the equaliser expects.
 _LEAST_MISFIT = 0.25
+# About so many symbols are enough to judge that.
+_JUDGED = 500
 
 
 class SoftSymbols:
@@ -52,34 +54,40 @@ class SoftSymbols:
         self._symbol_counts = np.bincount(self._symbols)
         self._signs = 1 - 2 * user.scrambling.astype(np.float32)
         self._shape = len(tones), user.layers
+        self._unknown = np.zeros(self._shape, np.complex128), np.ones(self._shape)
+        # The step has no factor in common with a resource block's 12 subcarriers.
+        self._some = slice(None, None, len(tones) // _JUDGED // 6 * 6 + 1)
         self.reset()
 
     def reset(self) -> None:
         """Begin a slot."""
-        self.prior, self.doubt = (np.zeros(self._shape, np.complex128), np.ones(self._shape)), 1.0
-        self._extrinsic: Array = np.zeros((*self._shape, self._user.qam.bits), np.float32)
-        self.crc_ok, self.sinr_db, self._begun = False, math.nan, False
+        self.prior, self.doubt, self.crc_ok, self.sinr_db = self._unknown, 1.0, False, math.nan
+        self._extrinsic: Array | None = None
+
+    @property
+    def begun(self) -> bool:
+        """Whether this slot has had an `update`."""
+        return self.prior is not self._unknown
 
     def update(self, equalised: Array, precision: Array) -> None:
         """Decode unbiased symbols, whose noise the equaliser expects to have this precision."""
         user, qam = self._user, self._user.qam
-        distance = _mean_error(equalised - qam.nearest(equalised), precision)
-        if distance * (qam.order - 1) < _VISIBLE * precision.mean():
+        some, expected = equalised[self._some], precision[self._some]
+        distance = _mean_error(some - qam.nearest(some), expected)
+        if distance * (qam.order - 1) < _VISIBLE * expected.mean():
             precision = precision / max(distance, 1e-9)
         mean, variance = qam.moments(self._extrinsic, equalised, precision)
         precision = precision / self._misfit(precision * (_squared(equalised - mean) + variance))
-        prior = self._extrinsic if self._begun else None
-        self.llrs = qam.llrs(equalised, precision, prior).ravel() * self._signs
-        decoded = self._decoder(self.llrs, resume=self._begun)
+        self.llrs = qam.llrs(equalised, precision, self._extrinsic).ravel() * self._signs
+        decoded = self._decoder(self.llrs, resume=self.begun)
         self.bits, self.crc_ok, self.equalised = decoded.bits, decoded.crc_ok, equalised
-        self._begun = True
         if self.crc_ok:
             sent = qam.modulate((decoded.posterior < 0) ^ user.scrambling).reshape(self._shape)
-            self.prior = self.posterior = sent, np.zeros(self._shape)
+            self.prior = self.posterior = sent, self._unknown[0].real
             self.doubt = 0.0
             precision = precision / (_mean_error(equalised - sent, precision) + 1e-300)
         else:
-            self._extrinsic = (decoded.extrinsic * self._signs).reshape(self._extrinsic.shape)
+            self._extrinsic = (decoded.extrinsic * self._signs).reshape(*self._shape, -1)
             mean, variance = qam.moments(self._extrinsic, equalised, precision)
             self.posterior, self.doubt = (mean, variance * precision), float(variance.mean())
             own = np.minimum(variance * precision, _MOST_OWN)

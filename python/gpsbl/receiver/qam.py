@@ -59,7 +59,8 @@ class Qam:
 
     def modulate(self, bits: Any) -> Array:
         """Return the symbols of a sequence of bits."""
-        return self.points[np.reshape(bits, (-1, self.bits)) @ self._weights]
+        rows = np.asarray(bits, np.float32).reshape(-1, self.bits)  # Integers multiply slowly.
+        return self.points.take((rows @ self._weights.astype(np.float32)).astype(int))
 
     def llrs(self, symbols: Any, precision: Any, prior: Any = None) -> Array:
         """Return the (..., bits) LLRs of unbiased symbols, in Gaussian noise of 1/`precision`.
@@ -83,13 +84,13 @@ class Qam:
     def moments(self, llrs: Any, symbols: Any = None, precision: Any = None) -> tuple[Array, Array]:
         """Return the mean and the variance of each symbol, whose bits have the (..., bits) LLRs.
 
-        With `symbols` and `precision`, as `llrs` takes them, it is also given what was received.
+        With `symbols` and `precision`, as `llrs` takes them, it is also given what was received,
+        and `llrs` may be None.
         """
-        shape = np.shape(llrs)[:-1]
         if symbols is None:
-            symbols, precision = np.zeros(shape), 0.0
-        i, q = self._posterior(symbols, precision, self._by_axis(llrs))[1]
-        mean = np.empty(i.shape[1], np.complex128)
+            symbols, precision = np.zeros(np.shape(llrs)[:-1]), 0.0
+        i, q = self._posterior(symbols, precision, None if llrs is None else self._by_axis(llrs))[1]
+        mean, shape = np.empty(i.shape[1], np.complex128), np.shape(symbols)
         mean.real, mean.imag = i[0], q[0]
         return mean.reshape(shape), np.add(i[1], q[1], dtype=float).reshape(shape)
 

@@ -102,7 +102,7 @@ def in_callers_units(
             WidebandEstimate,
             grid=pilots.grid,
             symbol_phase=axis.operator.phases.copy(),
-            _time_axis=replace(axis, gain=gain),
+            _time_axis=axis.with_gain(gain),
             delay_range=pilots.reach.copy(),
             array=setup.array,
         )

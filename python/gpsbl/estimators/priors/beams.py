@@ -78,12 +78,12 @@ class Beams:
         narrow = int(np.argmin(ranks))
         if ranks[narrow] > 1 + _NARROW * (self.shape[narrow] - 1):
             return self
-        parts = [_line(n) for n in self.shape]
-        parts[narrow] = spectra[narrow][1], np.eye(self.shape[narrow])
+        vectors, lines = spectra[narrow][1], _line(self.shape[1 - narrow])
+        first, second = (vectors, lines) if narrow == 0 else (lines, vectors)
+        matrix = (first[:, None, :, None] * second[:, None]).reshape(self.members.shape[1], -1)
         other = copy(self)
-        other.saving = _SAVING
-        other.shape, other._matrices = None, _both_ways(np.kron(parts[0][0], parts[1][0]))
-        other.pool = np.kron(parts[0][1], parts[1][1]).astype(np.float32)
+        other.saving, other.shape, other._matrices = _SAVING, None, _both_ways(matrix)
+        other.pool = _pool_along(self.shape, 1 - narrow)
         return other
 
     def analyse(self, rows: Array) -> Array:
@@ -125,13 +125,20 @@ class Beams:
 
 
 @cache
-def _line(antennas: int) -> tuple[Array, Array]:
-    """Return the (antennas, B) beams of one side of a rectangle, and their `Beams.pool`."""
-    places = np.arange(2 * antennas) / 2
+def _line(antennas: int) -> Array:
+    """Return the (antennas, B) beams of one side of a rectangle."""
+    phases = np.outer(np.arange(antennas), np.arange(2 * antennas) / 2)
+    return np.exp(2j * np.pi / antennas * phases) / antennas**0.5
+
+
+@cache
+def _pool_along(shape: tuple[int, int], side: int) -> Array:
+    """Return the `Beams.pool` of a rectangle whose beams have neighbours along one side only."""
+    antennas, places = shape[side], np.arange(2 * shape[side]) / 2
     apart = (places[:, None] - places + antennas / 2) % antennas - antennas / 2
     pool = np.exp(-0.5 * np.minimum((apart / _WIDTH) ** 2, 60))
-    beams = np.exp(2j * np.pi / antennas * np.outer(np.arange(antennas), places))
-    return beams / antennas**0.5, pool / pool.sum(axis=0)
+    parts = [pool / pool.sum(axis=0), np.eye(shape[1 - side])]
+    return np.kron(parts[side], parts[1 - side]).astype(np.float32)
 
 
 def _both_ways(matrix: Array) -> dict[str, tuple[Array, Array]]:

@@ -62,6 +62,8 @@ class Posterior:
         message = self.message
         if max(message.operator.terms) == 1:
             return self
+        if message.motion and self.span.has_bases_of(message.motion.terms.still):
+            return self
         motion = follow(self.span, message.mean, message.weights)
         if motion is message.motion:
             return self
@@ -70,10 +72,6 @@ class Posterior:
             _hand_on(message, moved.message, "values", "whitened")
             _hand_on(self, moved, "span", "coordinates", "means")
         return moved
-
-    def has_bases_of(self, other: "Posterior") -> bool:
-        """Return whether the other's profiles are these, but for their scale."""
-        return [id(p.basis) for p in self.profiles] == [id(p.basis) for p in other.profiles]
 
     @cached_property
     def span(self) -> Span:

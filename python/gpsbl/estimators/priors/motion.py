@@ -67,6 +67,10 @@ class Span:
             group.scatter(product(-inside, synthesis), rest, p.band.rows)
         return rest
 
+    def has_bases_of(self, other: "Span") -> bool:
+        """Return whether the other's profiles are these, but for their scale."""
+        return [id(p.basis) for p, _ in self.parts] == [id(p.basis) for p, _ in other.parts]
+
     def split(self, joined: Array) -> list[Array]:
         """Return each part's share of the last axis."""
         return np.split(joined, np.cumsum([len(p.modes) for p, _ in self.parts])[:-1], axis=-1)

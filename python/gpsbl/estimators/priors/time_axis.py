@@ -5,7 +5,7 @@ C_0 is the mean channel, and the weights a_q interpolate. Each higher term is a 
 plus a deviation, so that it stays right if C_0 is improved later.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -57,6 +57,12 @@ class TimeAxis:
     ici_offsets: Array | None = None
     linear: bool = False
     gain: float = 1.0
+
+    def with_gain(self, gain: float) -> "TimeAxis":
+        """Return the same in other units, with the spectra if they have been worked out."""
+        other = replace(self, gain=gain)
+        vars(other).update(vars(self) | vars(other))
+        return other
 
     def channel_at(self, channel: Array, starts: Array) -> Array:
         """Return the (M, K, starts, F) of a mean channel (M, K, F)."""

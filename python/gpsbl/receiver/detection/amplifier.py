@@ -9,6 +9,8 @@ from gpsbl.checks import Array
 
 # Of the input's RMS.
 _DIFFERENCE_STEP = 1e-3
+# A curve that differs from the identity by this share has only been scaled there and back.
+_ROUNDING = 1e-14
 # Amplitudes over a Gaussian waveform's RMS. One sample in 10⁹ lies beyond the last.
 _AMPLITUDES = np.linspace(0, 4.5, 129)[1:]
 
@@ -69,7 +71,7 @@ def bussgang_gains(g: Callable[[Array], Array], rms: Array) -> Array | None:
     """
     amplitudes = _AMPLITUDES[::4]
     z = np.outer(np.where(rms, rms, rms.max()), amplitudes).astype(np.complex128)
-    if np.array_equal(output := g(z), z):
+    if (np.abs((output := g(z)) - z) <= _ROUNDING * z.real).all():
         return None
     weights = amplitudes**3 * np.exp(-(amplitudes**2))
     gains = (output / z) @ (weights / weights.sum())

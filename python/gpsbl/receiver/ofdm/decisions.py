@@ -49,12 +49,12 @@ class Decisions(NamedTuple):
     @classmethod
     def of(cls, qam: Qam, symbols: Array, precision: Array) -> "Decisions":
         """Take symbols whose errors are expected to have this precision, and are no smaller."""
-        heard, no_prior = symbols != 0, np.zeros((*symbols.shape, qam.bits), np.float32)
+        heard = symbols != 0
         mean, variance = qam.nearest(symbols), np.zeros(symbols.shape)
         for _ in range(_LEVEL_STEPS):
             errors = precision * heard * (np.abs(symbols - mean) ** 2 + variance)
             excess = np.maximum(errors.mean(axis=(1, 2), keepdims=True), 1)
-            mean, variance = qam.moments(no_prior, symbols, precision / excess)
+            mean, variance = qam.moments(None, symbols, precision / excess)
         return cls(symbols, precision / excess, excess.ravel(), mean * heard, variance * heard)
 
     @property

@@ -61,6 +61,8 @@ class _DelayPrior:
             posterior = posterior if still else posterior.followed()
         else:
             thermal = _thermal_noise(message, self._frame)
+            if thermal and not (last or self._frame.given_noise_var):
+                thermal = prior.without_motion(message, thermal)
             posterior = prior(message, profiles, thermal, memory.messages if memory else (), still)
         flat = partial(prior.flat_frame, posterior, self._gains)
         return DelayBelief(DelaySubspace(self._model.subcarriers, posterior, flat))

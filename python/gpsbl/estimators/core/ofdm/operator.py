@@ -236,6 +236,9 @@ class OfdmPoint:
         weights = _weights(front.impairments, len(front.y))
         if not self._theta.any():
             mean = front.y.astype(self._dtype).reshape(last.mean.shape)
+            same = np.array_equal(mean, last.mean) and np.array_equal(weights, last.weights)
+            if same and isinstance(last, LinearFrame) and (last.power_gains == 1).all():
+                return last  # It keeps what has been worked out of it, such as its motion.
             return LinearFrame(last.operator, mean, weights, np.ones(len(mean)))
         z, (gains, slopes, passed) = self._z, self._amplified[1]
         residual, power_gains = front.residual.reshape(z.shape), np.abs(gains) ** 2

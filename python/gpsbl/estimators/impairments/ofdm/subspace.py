@@ -170,11 +170,11 @@ class DelaySubspace:
         self._unused = np.flatnonzero(posterior.message.operator.unused)
 
     def same_as(self, other: object) -> bool:
-        """Return whether the other has the very same bases, and no motion beside them."""
+        """Return whether the other has the very same bases, and the very same motion."""
         if not isinstance(other, DelaySubspace):
             return False
-        both = self.posterior, other.posterior
-        return both[0].has_bases_of(both[1]) and not any(one.message.motion for one in both)
+        own, theirs = self.posterior, other.posterior
+        return own.span.has_bases_of(theirs.span) and own.message.motion is theirs.message.motion
 
     @cached_property
     def _traffic(self) -> Array:
