@@ -157,6 +157,8 @@ documentation: |-
 
   It reads SigMF (one multi-channel recording, a collection or an archive, in any complex datatype), File Meta Sink output, I/Q WAV, raw File Sink output, .npy, .npz and .mat. Integer samples, but for those in arrays, are scaled to +-1.
 
+  SigMF's spatial extension sets the order of the antennas. For its positions, give the estimator the array gpsbl.open_recording('file.sigmf-meta').array.
+
   Output:
       y: one (M, N) frame an item, with the tag frame_start. Frames that were found also have the other tags of Frame Sync. A plain stream has one sample of all antennas an item, and an rx_time tag wherever time jumps.
 

@@ -72,3 +72,18 @@ def test_the_last_segment_of_a_killed_sink_is_read(record):
     recording = open_recording(path)
     np.testing.assert_array_equal(recording.read(), RAMP[:1])
     assert "not closed" in recording.notes[0]
+
+
+def test_other_tags_are_no_gaps_though_they_hold_the_sinks_clock_back(record):
+    tags = [clock(0, 5, 0.0), tag(0, "rx_freq", pmt.from_double(1e9))]
+    tags += [tag(at, "packet_len", pmt.from_long(4)) for at in (3, 7, 11)]
+    tags += [clock(35, 5, 35e-6), tag(40, "mark", pmt.PMT_T), clock(44, 5, 45e-6)]
+    recording = open_recording(record("a.dat", blocks.vector_source_c(RAMP[0], False, 1, tags), 8))
+    # The last segment is a whole one, so an empty header follows it.
+    assert (recording.samples, recording.gaps, recording.notes) == (60, (44,), ())
+
+
+def test_a_vector_of_two_real_shorts_is_a_sample(record):
+    source = blocks.vector_source_s([16384, -8192] * 20, False, 2)
+    path = record("a.dat", source, 4, blocks.GR_FILE_SHORT, is_complex=False)
+    assert open_recording(path).read().tolist() == [[0.5 - 0.25j] * 20]

@@ -75,3 +75,15 @@ def test_a_tuners_bytes_have_no_dc(tmp_path):
     scipy.io.wavfile.write(tmp_path / "a.wav", 1000, levels.reshape(-1, 2))
     for name in ("a.cu8", "a.wav"):
         assert abs(open_recording(tmp_path / name).read().mean()) < 0.01 / 128
+
+
+@pytest.mark.parametrize(("milliseconds", "gaps"), [(1234, ()), (1235, ()), (1250, (12345,))])
+def test_parts_follow_each_other_by_times_in_milliseconds(tmp_path, milliseconds, gaps):
+    for name, start in (("a.wav", 0), ("b.wav", milliseconds)):
+        auxi = struct.pack("<8H16xI", 2026, 5, 1, 4, 12, 0, *divmod(start, 1000), 868_000_000)
+        body = b"WAVEfmt " + struct.pack("<IHHIIHH", 16, 1, 2, 10_000, 40_000, 4, 16)
+        body += b"auxi" + struct.pack("<I", len(auxi)) + auxi
+        body += b"data" + struct.pack("<I", 4 * 12345) + bytes(4 * 12345)
+        (tmp_path / name).write_bytes(b"RIFF" + struct.pack("<I", len(body)) + body)
+    recording = open_recording(tmp_path)
+    assert (recording.antennas, recording.samples, recording.gaps) == (1, 2 * 12345, gaps)

@@ -143,7 +143,7 @@ def test_a_spreadsheets_version_gives_the_same_gains(tmp_path, content):
     ("old", "new", "message"),
     [
         ("version 1", "version 2", "format version 2.*upgrade"),
-        ("phase_deg", "phase_rad", "no row with the headings"),
+        ("phase_deg", "phase_turns", "no row with the headings"),
         ("2,0.75", "1,0.75", "antenna 1 where 2 is due"),
         ("3,0.0", "4,0.0", "antenna 4 where 3 is due"),
         ("3,0.0", "#DIV/0!,0.0", "line 6: antenna is '#DIV/0!'"),

@@ -35,7 +35,7 @@ from gnuradio.gpsbl.spectrum_view import spectrum_view
 from gnuradio.gpsbl.transmitter import transmitter
 from gnuradio.gpsbl.zeromq_source import zeromq_source
 from gpsbl import zadoff_chu
-from gpsbl.io import load_pilots
+from gpsbl.io import load_pilots, open_recording
 from gpsbl.model.grids import nr_srs, sounding_grid, wifi_ltf
 from gpsbl.model.ofdm import OfdmGrid
 from gpsbl.nr import Pusch, Uplink, load_uplink
@@ -70,6 +70,7 @@ __all__ = [
     "nr_srs",
     "ofdm_receiver",
     "ofdm_transmitter",
+    "open_recording",
     "pilot_source",
     "precoder",
     "pusch_receiver",

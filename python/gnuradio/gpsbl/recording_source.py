@@ -50,8 +50,8 @@ class recording_source(SyncBlock):
         max_lag: Channels up to so many samples apart are put in step.
 
     Attributes:
-        recording: What is played. Its `receiver` holds the array and other settings of the
-            estimator, if the metadata has them.
+        recording: What is played. Give its `array` to the estimator. Its `receiver` holds that
+            and the estimator's other settings, if the metadata has them.
         frames: How many items have been put out.
         cut_frames: How many frames were left out because a gap or an end took a part of them.
         position: How many samples of the recording have been read.

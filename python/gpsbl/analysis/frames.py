@@ -10,6 +10,7 @@ from gpsbl.analysis.impairments import RemovedSpurs
 from gpsbl.analysis.job import Job, in_flags, samples_of
 from gpsbl.checks import Array
 from gpsbl.io.framing import demodulated, frames_at
+from gpsbl.io.pilot_symbols import PilotSymbols
 from gpsbl.receiver.calibration import as_calibration
 from gpsbl.receiver.replay import cut_recording, search_recording
 from gpsbl.workers import Frames
@@ -31,7 +32,9 @@ class FrameReader:
     def __init__(self, job: Job, warn: Callable[[str], None]) -> None:
         recording = job.recording
         self._diagnose: Callable[[], str | None] = lambda: None
-        if job.starts is not None:
+        if isinstance(recording, PilotSymbols):
+            self._batches = recording.batches()
+        elif job.starts is not None:
             # An FFT or a calibration would hide the converter's rails from the estimator.
             cut = cut_recording if job.grid or job.calibration is not None else frames_at
             self._batches = cut(recording, samples_of(job.pilots), job.starts)

@@ -1,13 +1,15 @@
 """What `gpsbl estimate` was asked to do."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from gpsbl import OfdmGrid, zadoff_chu
 from gpsbl.checks import Array
-from gpsbl.io import Recording, load_pilots
+from gpsbl.io import Recording, load_pilots, open_recording
+from gpsbl.io.pilot_symbols import PilotSymbols, open_pilot_symbols
 from gpsbl.model.pulse import ROLL_OFF, check_roll_off
 from gpsbl.receiver.ofdm.grid_notation import parse_grid
 from gpsbl.receiver.replay import search_settings
@@ -80,6 +82,22 @@ def given_pilots(pilots: str | None, grid: str | None) -> Array | OfdmGrid | Non
     return parse_grid(grid)
 
 
+def open_input(
+    files: Sequence[str],
+    given: Array | OfdmGrid | None,
+    reading: dict[str, Any],
+    offset: int | None = None,
+    period: int | None = None,
+) -> Recording:
+    """Open samples, or a resource grid of the `given_pilots`. `reading` is for `open_recording`."""
+    if isinstance(given, OfdmGrid) and len(files) == 1 and reading["datatype"] is None:
+        known = {name: reading[name] for name in ("antennas", "axes")}
+        if symbols := open_pilot_symbols(files[0], given, offset=offset, period=period, **known):
+            return symbols
+    length = None if given is None else samples_of(given)
+    return open_recording(files, frame_length=length, **reading)
+
+
 def sent_pilots(
     recording: Recording, given: Array | OfdmGrid | None, grid: str | None
 ) -> Array | OfdmGrid:
@@ -110,6 +128,11 @@ def framing(
     period: int | None = None,
 ) -> dict[str, Any]:
     """Return a job's `starts` and `search`, given the values of the search's flags."""
+    if isinstance(recording, PilotSymbols):
+        flags = [flag for name, flag in SEARCH_FLAGS.items() if search.get(name) is not None]
+        for flag in flags + ["--irregular"] * (period == 0):
+            raise ValueError(f"{flag} belongs to the search, and {recording.name} is demodulated")
+        return {"starts": recording.frame_starts(recording.frame_length or 1)}
     try:
         settings = search_settings(recording, isinstance(pilots, OfdmGrid), **search)
         check_roll_off(settings.get("roll_off", ROLL_OFF))

@@ -13,6 +13,7 @@ from gpsbl.analysis.user_table import user_table
 from gpsbl.checks import Array
 from gpsbl.estimators.core.summary import MOST_USERS, ROUNDING_DB
 from gpsbl.files.text import printable
+from gpsbl.io.pilot_symbols import PilotSymbols
 from gpsbl.receiver.ofdm.grid_notation import grid_in_words
 from gpsbl.receiver.pulse import ROLL_OFF
 from gpsbl.wording import PROBABLY_WRONG, counted
@@ -27,7 +28,9 @@ def describe(job: Job, summary: Summary) -> str:
     size = f"{counted(recording.antennas, 'channel')} of {counted(recording.samples, 'sample')}"
     sps, roll_off = job.samples_per_symbol, job.search.get("roll_off", ROLL_OFF)
     step, steps = "symbol" if sps > 1 else "sample", rate and rate / sps
-    how = "found" if job.starts is None else "cut"
+    how = f"{'found' if job.starts is None else 'cut'}, the first at sample {summary.trace[0][0]:,}"
+    if isinstance(recording, PilotSymbols):
+        size, how = f"a resource grid of {recording.source}", "read"
     worst = f" (worst frame {summary.worst_db:.1f} dB)" if summary.frames > 1 else ""
     residual = 10 * math.log10(averages.mean("residual"))
     shape = (summary.frames, *summary.shape)
@@ -39,7 +42,7 @@ def describe(job: Job, summary: Summary) -> str:
         + (f" at {rate / 1e6:g} MHz" if rate else ""),
         **({"Grid": grid_in_words(job.grid)} if job.grid else {}),
         **({"Pulses": f"{sps} samples a symbol, roll-off {roll_off:g}"} if sps > 1 else {}),
-        "Frames": f"{summary.frames:,} {how}, the first at sample {summary.trace[0][0]:,}",
+        "Frames": f"{summary.frames:,} {how}",
         "Method": summary.last.tags["method"],
         "Channel": f"shape {shape}",
         **_averaged(summary),
@@ -113,7 +116,9 @@ def why_nothing(job: Job, summary: Summary) -> str:
 def warnings(job: Job, summary: Summary) -> list[str]:
     """Return what the user should know."""
     advice = "check --grid" if job.grid else "try more --taps"
-    if job.starts is not None:
+    if isinstance(job.recording, PilotSymbols):
+        advice = "check --grid, --axes and --offset, and that the carrier is in the middle"
+    elif job.starts is not None:
         advice = f"check --offset and --period, or {advice}"
     coarse = job.estimator.get("adc_bits") in (1, 2)
     poor = f"over a quarter of the power is left unexplained; unless the SNR is that low, {advice}"

@@ -21,7 +21,8 @@ def recording_options(command: Callable[..., Any]) -> Callable[..., Any]:
         click.option(
             "--axes",
             metavar="ORDER",
-            help="An array file's axes, such as samples,antennas,frames.  [default: by its shape]",
+            help="An array file's axes, such as samples,antennas,frames or "
+            "subcarriers,symbols,antennas.  [default: by its shape]",
         ),
         click.option(
             "--datatype",

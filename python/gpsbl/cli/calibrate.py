@@ -101,7 +101,7 @@ def command(
         raise ValueError(f"--output {output} is also an input; choose another name")
     for note in recording.notes:
         click.echo(f"Note: {note}", err=True)
-    noted = recording.receiver.get("array", "ula")
+    noted = recording.array
     as_noted = not _given("array") and (uplink or isinstance(noted, AntennaArray))
     shape = noted if as_noted else parse_array(array)
     if isinstance(shape, np.ndarray):

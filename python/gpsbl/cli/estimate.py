@@ -9,7 +9,7 @@ import click
 
 from gpsbl import METHODS, OfdmGrid
 from gpsbl import checks as check
-from gpsbl.analysis.job import SEARCH_FLAGS, Job, framing, given_pilots, samples_of, sent_pilots
+from gpsbl.analysis.job import SEARCH_FLAGS, Job, framing, given_pilots, open_input, sent_pilots
 from gpsbl.cli._array_option import ARRAY_HELP
 from gpsbl.cli._estimator_options import estimator_options
 from gpsbl.cli._recording import recording_options, search_options
@@ -17,7 +17,6 @@ from gpsbl.estimators.methods import DEFAULT_METHOD
 from gpsbl.files.arrays import split_variable
 from gpsbl.files.disk import atomic_output, check_output
 from gpsbl.files.text import printable
-from gpsbl.io import open_recording
 from gpsbl.io.estimates import EXPORT_SUFFIXES
 from gpsbl.receiver.ofdm.grid_notation import GRID_NOTATION
 from gpsbl.wording import counted
@@ -123,6 +122,11 @@ def command(
     raw files with one antenna each, .npy, .npz or .mat. Pilots or grid, pulses, taps, array,
     combiner and ADC default to what the recording's metadata says. On OFDM the methods are
     gridless, ls and lmmse, and the channel is that of every subcarrier.
+
+    With --grid, an array file may also be a resource grid after the FFT: (frames, antennas,
+    symbols, subcarriers) or the reverse, as MATLAB has it, with or without frames. It has the
+    grid's subcarriers, or a whole carrier's. If it has more symbols than the pilots, --offset and
+    --period say where those are, in symbols.
     """
     from gpsbl.analysis.output import check_no_leftover
 
@@ -135,10 +139,8 @@ def command(
     output_path = _target("--output", output, EXPORT_SUFFIXES, force)
     picture_path = _target("--picture", picture, PICTURE_SUFFIXES, force)
     given = given_pilots(pilots, grid)
-    length = None if given is None else samples_of(given)
-    recording = open_recording(
-        files, antennas=antennas, datatype=datatype, frame_length=length, verify=verify, axes=axes
-    )
+    reading = {"antennas": antennas, "datatype": datatype, "verify": verify, "axes": axes}
+    recording = open_input(files, given, reading, offset, period)
     sent = sent_pilots(recording, given, grid)
     named = [pilots, grid, calibration, options["array"], options["combiner"]]
     inputs = [*recording.files, *(Path(split_variable(name)[0]) for name in named if name)]

@@ -11,6 +11,7 @@ from gpsbl.checks import Array
 from gpsbl.files import amplifier_units as units
 from gpsbl.files.amplifier_units import Column, split_unit, words
 from gpsbl.files.disk import PathLike
+from gpsbl.files.table_rows import units_below
 from gpsbl.files.text import Row, parse_number, printable, read_rows
 
 _TITLES = {
@@ -142,12 +143,9 @@ def _no_header(rows: list[Row]) -> str:
 
 
 def _sweeps_under(header: Row, body: list[Row]) -> list[_Sweep]:
-    titles = header.cells
-    if body and all(parse_number(cell) is None for cell in body[0].cells):
-        below = body[0].cells + [""] * len(titles)
-        if any(map(units.is_unit, below)):
-            pairs = zip(titles, below, strict=False)
-            titles = [f"{title} ({unit})" if unit else title for title, unit in pairs]
+    with_units = [column for columns in _roles(header.cells).values() for column in columns]
+    below, body = units_below(header, body, with_units)
+    titles = [f"{t} ({unit})" if unit else t for t, unit in zip(header.cells, below, strict=True)]
     blank = [
         not any(row.cells[c] for row in body if c < len(row.cells)) for c in range(len(titles))
     ]

@@ -52,6 +52,8 @@ _SPELLINGS = {
     r"\bd (b[mwv]?)\b": r"d\1",
 }
 _RATIO = r"\b(lin|linear|ratio|mag|magnitude|abs|times|x|normali[sz]ed|a u)\b"
+_IN_DB = {unit for unit in _LEVELS if unit.startswith("db")}
+_LINEAR = ("lin", "linear", "ratio", "v v", "w w", "mw mw", "%")
 # Weak signals come out 1 dB stronger for each dB that goes in. A reading must hold that so nearly,
 _STRAIGHT = 0.25
 # and any other reading must be this many times worse.
@@ -72,6 +74,9 @@ class Column:
     def unit(self, known: Sequence[str]) -> str | None:
         """Return the one known unit that the title and the cells state, if they state any."""
         stated = {word for word in words(self.title).split() if word in known} | self.cell_units
+        # A bracket with a unit of another kind contradicts them too.
+        brackets = map(words, re.findall(r"[(\[]([^()\[\]]+)[)\]]", self.title))
+        stated |= {own for own in brackets if is_unit(own) or (stated & _IN_DB and own in _LINEAR)}
         if len(stated) > 1:
             raise self.refusal(f"has the units {' and '.join(sorted(stated))}", "one")
         if not stated <= set(known):
@@ -179,6 +184,7 @@ def _shows_db(levels: list[Array], unstated: list[int]) -> bool:
 def gain_db(column: Column, input_dbm: Array) -> Array:
     """Return a gain in dB."""
     if column.says(r"\bdb\b") or column.cell_units == {"db"}:
+        column.unit(["db"])  # Refuses a second one.
         return column.values
     if column.says(r"\b(m?w) \1\b") or (column.says(_RATIO) and column.says(r"\bpower\b")):
         return column.in_db(_POWER)

@@ -7,7 +7,7 @@ import numpy as np
 from gpsbl.checks import Array
 from gpsbl.files.disk import PathLike, check_version
 from gpsbl.files.limits import MAX_ANTENNAS, check_size
-from gpsbl.files.table_rows import holds_data
+from gpsbl.files.table_rows import holds_data, units_below
 from gpsbl.files.text import Row, parse_number, printable, read_rows
 
 FORMAT_VERSION = 1
@@ -33,7 +33,15 @@ def read_positions(path: PathLike) -> tuple[Array, Array | None]:
         if stated := re.search(r"array format version\W+(\d{1,9})", " ".join(row.cells), re.I):
             check_version(what, int(stated[1]), FORMAT_VERSION)
     header, columns = _find_header(rows, what)
-    body = [row for row in rows if row.line > header.line and holds_data(row, header)]
+    axes = {columns[axis]: axis for axis in _AXES if axis in columns}
+    units, body = units_below(header, rows[rows.index(header) + 1 :], list(axes), f"{what}, ")
+    for column, axis in axes.items():
+        if not re.fullmatch(f"(?:in)?(?:{_WAVELENGTHS})", _letters(units[column])):
+            raise ValueError(
+                f"{what} gives {axis} the unit {printable(units[column], 40)!r}; expected "
+                "positions in wavelengths, so divide them by the wavelength"
+            )
+    body = [row for row in body if holds_data(row, header)]
     if not body:
         raise ValueError(f"{what} has no rows below its headings; expected one per antenna")
     check_size(what, len(body), MAX_ANTENNAS, "antennas")
@@ -74,9 +82,13 @@ def _find_header(rows: list[Row], what: str) -> tuple[Row, dict[str, int]]:
     raise ValueError(f"{what} has no row with the headings x, y and, if needed, z")
 
 
+def _letters(cell: str) -> str:
+    return re.sub("[^a-zλ°]", "", cell.lower())
+
+
 def _heading(cell: str) -> str | None:
     """Return the column that a heading names; "length" or "unclear" for an axis in other units."""
-    letters = re.sub("[^a-zλ]", "", cell.lower())
+    letters = _letters(cell)
     for name, pattern in _HEADINGS.items():
         if match := re.fullmatch(pattern, letters):
             if name not in _AXES or re.fullmatch(_WAVELENGTHS, match["unit"]):

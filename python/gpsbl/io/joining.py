@@ -18,7 +18,7 @@ HOST_CLOCK_SECONDS = 1.0
 def join(
     name: str, parts: Sequence[Recording], *, verify: bool | None = None, usual: bool = True
 ) -> Recording:
-    """Join recordings as their metadata allows, with the antennas in the order given.
+    """Join recordings as their metadata allows, with the antennas in its order or as given.
 
     Args:
         name: What to call the whole.
@@ -68,9 +68,36 @@ def _stretches(parts: Sequence[Recording]) -> list[list[Recording]]:
     for starts in ([p._first.index for p in parts], [p._first.time for p in parts]):
         if None not in starts and len(groups := _grouped(parts, starts)) > 1:
             pairs = pairwise(group[0] for group in groups)
-            if all(before._end.same_moment(after._first) for before, after in pairs):
+            if all(_follows(before, after) for before, after in pairs):
                 return groups
     return [list(parts)]
+
+
+def _follows(before: Recording, after: Recording) -> bool:
+    """Tell whether one part goes on where the other ends.
+
+    Coarse times come from the host's clock, which may be off by more than their rounding. Parts
+    that start too far apart to be antennas need only follow within that error.
+    """
+    start, end, first = before._first.time, before._end.time, after._first.time
+    coarse = after._first.rounding > TIME_ROUNDING
+    if coarse and start and end and first and abs(first - end) < HOST_CLOCK_SECONDS < first - start:
+        return True
+    return bool(before._end.same_moment(after._first))
+
+
+def _in_array_order(parts: list[Recording]) -> tuple[list[Recording], list[str]]:
+    """Return the parts in the order of their spatial:channel_index, and notes on it."""
+    if len(parts) == 1 or all(part._element is None for part in parts):
+        return parts, []
+    ordered = sorted(parts, key=lambda part: part._element or 0)
+    skipped = [(b._element or 0) - (a._element or 0) - a.antennas for a, b in pairwise(ordered)]
+    if min(skipped) < 0 or any(part._element is None for part in parts):
+        note = "spatial:channel_index repeats or is missing, so neither it nor the geometry is used"
+        return [replace(part, _points=()) for part in parts], [note]
+    holes = any(skipped) and not all(part._points for part in parts)
+    note = f"spatial:channel_index skips {sum(skipped)} element(s); the array must leave them out"
+    return ordered, [note] * holes
 
 
 def _grouped(parts: Sequence[Recording], keys: list) -> list[list[Recording]]:
@@ -81,6 +108,7 @@ def _grouped(parts: Sequence[Recording], keys: list) -> list[list[Recording]]:
 
 
 def _side_by_side(parts: list[Recording], verify: bool | None, usual: bool) -> Recording:
+    parts, order_notes = _in_array_order(parts)
     shortest = min(parts, key=lambda part: part.samples)
     antennas = sum(part.antennas for part in parts)
     notes = []
@@ -110,8 +138,9 @@ def _side_by_side(parts: list[Recording], verify: bool | None, usual: bool) -> R
         samples=shortest.samples,
         _read=lambda start, stop: np.vstack([part.read(start, stop - start) for part in parts]),
         gaps=tuple(sorted(gaps)),
-        notes=tuple(notes),
+        notes=(*notes, *order_notes),
         _end=shortest._end,
+        _points=tuple(point for part in parts for point in part._points),
         _sigmf=tuple(place for part in parts for place in part._sigmf),
     )
 

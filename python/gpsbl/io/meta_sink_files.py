@@ -31,7 +31,7 @@ class _Segment:
     layout: tuple[int, bool, int]  # The type's code, whether it is complex, and an item's bytes.
     rate: float
     stamp: Stamp
-    tags: dict[Any, Any]  # The latest value of each other tag.
+    tags: dict[Any, Any]  # The latest value of each other tag, the newest first.
 
 
 def is_header(start: bytes) -> bool:
@@ -55,7 +55,8 @@ def open_meta_sink(file: Path) -> Recording:
     with (headers or file).open("rb") as stream, damage_named(file, "File Meta Sink output"):
         segments = list(_segments(stream, inline=headers is None))
     notes = []
-    segments = [segment for segment in segments if segment.offset < size]
+    # After a whole last segment the sink has already written the next one's header.
+    segments = [s for s in segments if s.offset < size or (s.offset, s.size) == (size, 0)]
     if segments and (last := segments[-1]).offset + last.size != size:
         # The sink writes a segment's size when the segment ends.
         notes.append(f"{file} was not closed, or is cut short; it is read as far as it goes")
@@ -66,18 +67,24 @@ def open_meta_sink(file: Path) -> Recording:
     if len({(segment.layout, segment.rate) for segment in segments}) > 1:
         raise ValueError(f"{file} changes its sample rate or its type midway; expected one of each")
     (code, is_complex, item), rate = segments[0].layout, segments[0].rate
-    if not is_complex:
-        raise ValueError(f"{file} holds real-valued samples; expected complex I/Q samples")
     component = np.dtype(_COMPONENTS.get(code, "V0"))
+    # Companion has no complex integers, so sc16 and sc8 are saved as vectors of real ones.
+    if not is_complex and (component.kind != "i" or item % (2 * component.itemsize)):
+        raise ValueError(
+            f"{file} holds real-valued samples; expected complex I/Q samples, or integers with a "
+            "vector length of 2"
+        )
     if not component.itemsize or item < 1 or item % (2 * component.itemsize):
         raise ValueError(f"{file} has items of {item} bytes and type {code}; expected I/Q samples")
     channels = item // (2 * component.itemsize)
     *starts, samples = accumulate((segment.size // item for segment in segments), initial=0)
-    gaps = [
-        start
-        for (before, after), start in zip(pairwise(segments), starts[1:], strict=True)
-        if start < samples and _jumps(before, after, before.size // item)
-    ]
+    if not is_complex and channels > 1:
+        notes.append(f"the real vectors in {file} are taken as I and Q of {channels} antennas")
+    gaps, behind = [], 0
+    for (before, after), start in zip(pairwise(segments), starts[1:], strict=True):
+        jumps, behind = _step(before, after, before.size // item, behind)
+        if jumps and start < samples:
+            gaps.append(start)
     first = segments[0].stamp
     return Recording(
         name=str(file),
@@ -90,7 +97,7 @@ def open_meta_sink(file: Path) -> Recording:
         notes=tuple(notes),
         # Without an rx_time tag, the sink counts from 0.
         _first=replace(first, time=first.time or None),
-        _end=segments[-1].stamp.after(samples - starts[-1], rate),
+        _end=segments[-1].stamp.after(samples - starts[-1] + behind, rate),
     )
 
 
@@ -122,13 +129,19 @@ def _segments(stream: IO[bytes], inline: bool) -> Iterator[_Segment]:
         place, offset = (offset + size, offset) if inline else (place + length, offset + size)
 
 
-def _jumps(before: _Segment, after: _Segment, samples: int) -> bool:
-    """Tell whether the radio was retuned, or lost samples, between two segments."""
+def _step(before: _Segment, after: _Segment, samples: int, behind: int) -> tuple[bool, int]:
+    """Tell whether the radio was retuned, or lost samples, between two segments.
+
+    Any tag starts a segment, and the sink then leaves its time as it was. So its clock is `behind`
+    by some samples until the next rx_time tag. Their new number is returned too.
+    """
     assert before.stamp.time is not None and after.stamp.time is not None
-    if before.stamp.retuned(after.stamp):
-        return True
-    if after.stamp.time == before.stamp.time:
-        # Any tag starts a segment, and the sink then leaves the time as it was. A tag that changed
-        # nothing is taken for the rx_freq with which gr-soapy marks an overflow.
-        return "rx_freq" in after.tags and after.tags == before.tags
-    return abs((after.stamp.time - before.stamp.time) * after.rate - samples) >= 0.5
+    retuned = before.stamp.retuned(after.stamp)
+    passed = (after.stamp.time - before.stamp.time) * after.rate
+    if not passed:
+        # gr-soapy marks an overflow by repeating rx_freq.
+        overflow = next(iter(after.tags), None) == "rx_freq" and "rx_freq" in before.tags
+        return retuned or overflow, behind + samples
+    if abs(passed - samples) < 0.5:  # The segment was full, and the sink counted on.
+        return retuned, behind
+    return retuned or abs(passed - samples - behind) >= 0.5, 0

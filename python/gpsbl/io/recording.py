@@ -18,6 +18,8 @@ from gpsbl.model.ofdm import OfdmGrid
 # About 8 MB a read: few calls into Python, and little memory.
 CHUNK_VALUES = 1 << 20
 
+Point = tuple[float, float, float]
+
 
 class SigmfPlace(NamedTuple):
     """A metadata file on disk, the samples of the whole that it covers, and its first's number."""
@@ -67,6 +69,9 @@ class Recording:
     _end: Stamp = field(default=Stamp(), repr=False)
     _offset: int = field(default=0, repr=False)
     _sigmf: tuple[SigmfPlace, ...] = field(default=(), repr=False)
+    # From SigMF's `spatial`: the first channel's place in the array, and each one's position.
+    _element: int | None = field(default=None, repr=False)
+    _points: tuple[Point | None, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         check_size(self.name, self.antennas, MAX_ANTENNAS, "channels")
@@ -77,6 +82,11 @@ class Recording:
     def carrier(self) -> float | None:
         """The centre frequency at the first sample, in hertz, if the files say."""
         return self._first.frequency
+
+    @property
+    def array(self) -> Any:
+        """The array as `Estimator` takes it: the one that the files state, or else "ula"."""
+        return self.receiver.get("array", "ula")
 
     def read(self, start: int = 0, count: int | None = None) -> Array:
         """Return (antennas, count) complex64 samples; without `count`, all from `start` on."""

@@ -2,7 +2,6 @@
 
 import glob
 import os
-import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -12,32 +11,14 @@ from gpsbl.files.disk import PathLike, existing_file, natural_key
 from gpsbl.files.limits import MAX_ANTENNAS, check_size
 from gpsbl.io.joining import join
 from gpsbl.io.meta_sink_files import HEADERS, detached_headers, is_header, open_meta_sink
+from gpsbl.io.raw_files import open_raw
 from gpsbl.io.recording import Recording
 from gpsbl.io.sample_arrays import open_samples
-from gpsbl.io.samples import Interleaved, component_type
 from gpsbl.io.sigmf.reader import ARCHIVE_SUFFIXES, COLLECTION, DATA, META, open_sigmf
+from gpsbl.io.sigmf.spatial import with_array
 from gpsbl.io.wav_files import is_wav, open_wav
 
 _SIGMF_SUFFIXES = (META, COLLECTION, *ARCHIVE_SUFFIXES)
-_RAW_DATATYPES = {
-    ".cs16": "ci16_le",
-    ".sc16": "ci16_le",
-    ".ci16": "ci16_le",
-    ".cs8": "ci8",
-    ".sc8": "ci8",
-    ".cu8": "cu8",
-    ".cf64": "cf64_le",
-    ".fc64": "cf64_le",
-}
-_NOT_RAW = {
-    b"RIFF": "a RIFF file, and not WAV",
-    b"\x89PNG": "a picture",
-    b"%PDF": "a PDF file",
-    b"\x89HDF": "an HDF5 file",
-    b"\x1f\x8b\x08": "compressed with gzip",
-    b"\xfd7zXZ": "compressed with xz",
-    b"PK\x03\x04": "a ZIP archive",
-}
 
 
 def open_recording(
@@ -53,8 +34,9 @@ def open_recording(
 
     Args:
         paths: A file, a folder, a pattern such as "ant*.dat", or a list of these. Several files
-            are the antennas of one array, in natural order: ant2 before ant10. Where their metadata
-            says so, they are the parts of a split recording instead, and follow one another.
+            are the antennas of one array, in natural order: ant2 before ant10, or in that of
+            SigMF's spatial:channel_index. Where their metadata says so, they are the parts of a
+            split recording instead, and follow one another.
         antennas: How many there must be. It tells how many a single raw file interleaves, and
             which axis of a matrix holds them.
         datatype: The SigMF datatype of raw files. The default goes by the suffix, such as .cs16,
@@ -87,7 +69,7 @@ def open_recording(
         elif is_header(start) or detached_headers(file):
             kind, part = "File Meta Sink output", open_meta_sink(file)
         else:
-            kind, part = "raw", _open_raw(file, start, each or 1, datatype)
+            kind, part = "raw", open_raw(file, start, each or 1, datatype)
         if datatype is not None and kind != "raw":
             raise ValueError(f"datatype is for raw files; {name} is {kind} and states its own")
         if axes is not None and kind != "an array":
@@ -104,7 +86,7 @@ def open_recording(
     whole = join(name, [part for _, part in parts], verify=verify, usual=usual)
     if antennas not in (None, whole.antennas):
         raise ValueError(f"antennas is {antennas}, but {whole.name} has {whole.antennas}")
-    return whole
+    return with_array(whole)
 
 
 def _expand(paths: Sequence[PathLike]) -> list[str]:
@@ -144,25 +126,3 @@ def _matches(name: str) -> list[str]:
         if Path(name + suffix).exists():
             return [name + suffix]
     return glob.glob(name) or [name]  # noqa: PTH207
-
-
-def _open_raw(file: Path, start: bytes, channels: int, datatype: str | None) -> Recording:
-    kind = next((kind for mark, kind in _NOT_RAW.items() if start.startswith(mark)), None)
-    if b"\n" in start and re.fullmatch(rb"(\xef\xbb\xbf)?[ -~\t\r\n]+", start):
-        kind = "text"
-    if kind and datatype is None:
-        raise ValueError(
-            f"{file} is {kind}; expected I/Q samples: SigMF, WAV, raw, .npy, .npz or .mat"
-        )
-    datatype = datatype or _RAW_DATATYPES.get(file.suffix.lower(), "cf32_le")
-    component = component_type(datatype, str(file))
-    samples, rest = divmod(file.stat().st_size, 2 * channels * component.itemsize)
-    note = f"{file} ends with {rest} bytes that make no whole sample of {channels} × {datatype}"
-    return Recording(
-        name=str(file),
-        antennas=channels,
-        samples=samples,
-        _read=Interleaved(file, component, channels),
-        files=(file,),
-        notes=(note,) if rest else (),
-    )

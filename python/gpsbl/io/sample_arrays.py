@@ -1,14 +1,13 @@
 """Recordings in .npy, .npz and .mat files, whose axes have no names."""
 
-import re
 from pathlib import Path
 
+from gpsbl.axes import Axes, axis_names, described, in_order
 from gpsbl.checks import Array
 from gpsbl.files.arrays import open_array
 from gpsbl.files.stored_array import StoredArray
 from gpsbl.io.recording import Recording
 
-Axes = tuple[str, ...]
 _ROWS, _COLUMNS = ("antennas", "samples"), ("samples", "antennas")
 _FRAMES_FIRST, _FRAMES_LAST = ("frames", *_ROWS), (*_ROWS, "frames")
 # An axis that is this many times longer than the other holds the samples.
@@ -42,13 +41,13 @@ def open_samples(
         settles = antennas is None and len(set(counts)) == len(counts)
         raise ValueError(
             f"{name} has shape {shape}, which may be "
-            f"{' or '.join(_describe(reading, shape) for reading in readings)}; say which with "
+            f"{' or '.join(described(reading, shape) for reading in readings)}; say which with "
             f"{'--antennas, or with ' * settles}--axes, as in --axes {','.join(readings[0])}"
         )
     (reading,) = readings
     sizes = {"frames": 1, "antennas": 1} | dict(zip(reading, shape, strict=True))
     size, total = sizes["samples"], sizes["frames"] * sizes["samples"]
-    note = f"{name} is read as {_describe(reading, shape)}; if not, give --antennas or --axes"
+    note = f"{name} is read as {described(reading, shape)}; if not, give --antennas or --axes"
     return Recording(
         name=name,
         antennas=sizes["antennas"],
@@ -62,18 +61,16 @@ def open_samples(
 
 
 def _named(axes: str, name: str, shape: tuple[int, ...]) -> Axes:
-    names = tuple(re.findall(r"\w+", str(axes).lower()))
+    names = axis_names(axes)
     known = set(names) & set(_FRAMES_FIRST)
     if "samples" not in known or not len(known) == len(names) == len(shape):
         raise ValueError(
             f"axes is {axes!r}, and {name} has shape {shape}; expected a name for each axis, out "
             "of frames, antennas and samples, each once and with samples among them"
+            + ". A resource grid is read by `estimate --grid` and `decode`"
+            * ("subcarriers" in names)
         )
     return names
-
-
-def _describe(reading: Axes, shape: tuple[int, ...]) -> str:
-    return " × ".join(f"{size} {axis}" for size, axis in zip(shape, reading, strict=True))
 
 
 def _matrix_readings(
@@ -126,8 +123,6 @@ def _read(array: StoredArray, axes: Axes, start: int, stop: int) -> Array:
         "samples": within if first == last else slice(None),
     }
     block = array[tuple(index[axis] for axis in axes)]
-    order = [*axes, *(axis for axis in index if axis not in axes)]
-    block = block.reshape(*block.shape, *(1,) * (3 - len(axes)))
-    block = block.transpose([order.index(axis) for axis in ("antennas", "frames", "samples")])
+    block = in_order(block, axes, ("antennas", "frames", "samples"))
     samples = block.reshape(len(block), -1)
     return samples if first == last else samples[:, within]

@@ -17,11 +17,13 @@ class Stamp:
         index: Its number in the radio's stream, lost samples included.
         time: In seconds on the writer's clock; exact, since a float resolves only 0.2 µs of UTC.
         frequency: The carrier, in hertz.
+        rounding: The seconds by which two of the writer's times may differ for one moment.
     """
 
     index: int | None = None
     time: Fraction | None = None
     frequency: float | None = None
+    rounding: float = TIME_ROUNDING
 
     def after(self, samples: int, rate: float | None) -> "Stamp":
         """Return the stamp of a later sample, if none is lost on the way."""
@@ -29,14 +31,14 @@ class Stamp:
         time = self.time if samples == 0 else None
         if self.time is not None and rate:
             time = self.time + samples / Fraction(rate)
-        return Stamp(index, time, self.frequency)
+        return Stamp(index, time, self.frequency, self.rounding)
 
     def same_moment(self, other: "Stamp") -> bool | None:
         """Tell whether both are of one moment, or return None if they do not say."""
         if self.index is not None and other.index is not None:
             return self.index == other.index
         if self.time is not None and other.time is not None:
-            return abs(self.time - other.time) < TIME_ROUNDING
+            return abs(self.time - other.time) < max(self.rounding, other.rounding)
         return None
 
     def retuned(self, other: "Stamp") -> bool:

@@ -28,6 +28,8 @@ _COMPONENTS: dict[tuple[int, int], Any] = {
 }
 _UNKNOWN_SIZES = (0, 0xFFFFFFFF)
 _MAX_CHUNKS = 1000
+# The auxi chunk counts whole milliseconds.
+_TIME_ROUNDING = 1e-3
 
 
 def is_wav(start: bytes) -> bool:
@@ -98,4 +100,5 @@ def _stamp(auxi: bytes) -> Stamp:
         start = datetime(year, month, day, hour, minute, second, tzinfo=UTC)
     except (struct.error, ValueError):  # There is none, or it holds some program's XML.
         return Stamp()
-    return Stamp(time=int(start.timestamp()) + Fraction(ms, 1000), frequency=carrier or None)
+    time = int(start.timestamp()) + Fraction(ms, 1000)
+    return Stamp(time=time, frequency=carrier or None, rounding=_TIME_ROUNDING)

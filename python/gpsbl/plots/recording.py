@@ -16,6 +16,7 @@ from gpsbl.analysis.summary import Summary
 from gpsbl.checks import Array
 from gpsbl.files.text import plot_text
 from gpsbl.io import Recording
+from gpsbl.io.pilot_symbols import PilotSymbols
 from gpsbl.plots.impairments import draw_gains
 from gpsbl.plots.panels import Panel, Shown, draw_residuals, has_residuals, lay_out
 from gpsbl.plots.paths import draw_bearings
@@ -35,9 +36,12 @@ def recording_figure(job: Job, summary: Summary) -> Figure:
 def _panels(job: Job, summary: Summary) -> Iterator[Panel]:
     is_last, combined = summary.averages.last is summary.last, job.estimator.get("combiner")
     starts, residuals = np.transpose(summary.trace)
-    yield partial(_draw_timeline, recording=job.recording, starts=starts)
+    demodulated = isinstance(job.recording, PilotSymbols)
+    unit = "Frame" if demodulated else "Sample"
+    if not demodulated:
+        yield partial(_draw_timeline, recording=job.recording, starts=starts)
     if has_residuals(residuals):
-        yield partial(_draw_residuals, recording=job.recording, starts=starts, levels=residuals)
+        yield partial(draw_residuals, places=starts, levels=residuals, label=unit)
     yield from Shown(
         estimate=summary.estimate,
         pilots=job.pilots,
@@ -48,7 +52,7 @@ def _panels(job: Job, summary: Summary) -> Iterator[Panel]:
         impairments=summary.averages.impairments,
     ).panels()
     if len(summary.bearings) > 1:
-        yield partial(draw_bearings, bearings=summary.bearings, label="Sample")
+        yield partial(draw_bearings, bearings=summary.bearings, label=unit)
     if summary.gains.latest:
         yield partial(draw_gains, tags=summary.gains.latest)
 
@@ -65,14 +69,5 @@ def _draw_timeline(axes: Axes, recording: Recording, starts: Array) -> None:
     marks: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "color": "C3"}
     axes.plot(starts, np.full(len(starts), 0.96), "v", markersize=5, **marks)
     axes.set(title="Received power, and frame starts (▼)", ylabel="Power (dB)")
-    _span(axes, recording)
-
-
-def _draw_residuals(axes: Axes, recording: Recording, starts: Array, levels: Array) -> None:
-    draw_residuals(axes, starts, levels, "Sample")
-    _span(axes, recording)
-
-
-def _span(axes: Axes, recording: Recording) -> None:
     axes.xaxis.set_major_locator(MaxNLocator(5))
     axes.set(xlabel="Sample", xlim=(-0.02 * recording.samples, 1.02 * recording.samples))

@@ -6,7 +6,7 @@ maps a dataset whole, holds a compressed archive in memory, and skips only the f
 
 import posixpath
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
@@ -16,13 +16,14 @@ from pathlib import Path
 from typing import Any
 
 from gpsbl import checks as check
+from gpsbl.checks import Array
 from gpsbl.files.disk import natural_key
 from gpsbl.files.limits import MAX_ANTENNAS, check_size
 from gpsbl.files.text import printable
 from gpsbl.io.joining import join
 from gpsbl.io.recording import Recording, SigmfPlace
 from gpsbl.io.samples import Interleaved, component_type
-from gpsbl.io.sigmf import extension
+from gpsbl.io.sigmf import extension, spatial
 from gpsbl.io.sigmf.store import Archive, Folder, Member
 from gpsbl.io.stamps import Stamp
 
@@ -79,7 +80,7 @@ class _Reader:
         if not isinstance(streams, list) or not streams:
             raise ValueError(f"{index.name} is a collection that lists no recording (core:streams)")
         check_size(index.name, len(streams), MAX_ANTENNAS, "recordings")
-        parts, edited = [], []
+        parts, edited, geometry = [], [], fields.get(spatial.GEOMETRY)
         for stream in streams:
             base, digest = _stream_entry(index, stream)
             meta_name = self._listed(posixpath.dirname(name), base)
@@ -90,7 +91,7 @@ class _Reader:
                     if self.store.find(meta_name.removesuffix(META) + DATA) is None
                     else f"{index.name} lists {printable(meta_name)}, which does not exist"
                 )
-            parts.append(self._recording(meta_name, meta, meta.json_object()))
+            parts.append(self._recording(meta_name, meta, meta.json_object(), geometry))
             if digest and self.verify is not False and not meta.has_sha512(digest):
                 edited.append(printable(base))
         whole = join(index.name, parts, verify=self.verify)
@@ -114,7 +115,10 @@ class _Reader:
             )
         return (found or places)[0]
 
-    def _recording(self, name: str, meta: Member, content: dict[str, Any]) -> Recording:
+    def _recording(
+        self, name: str, meta: Member, content: dict[str, Any], geometry: Any = None
+    ) -> Recording:
+        """Open one recording. `geometry` is that of the collection which lists it."""
         fields = content.get("global")
         if not isinstance(fields, dict) or "core:datatype" not in fields:
             raise ValueError(f'{meta.name} is not SigMF metadata: no "global" with a core:datatype')
@@ -155,17 +159,26 @@ class _Reader:
             gaps = _gaps(captures, starts, rate)
             stamps = [_stamp(capture) for capture in captures] or [Stamp()]
             from_zero = bool(captures) and _count(captures[0], "core:sample_start") < offset
+            indexed = fields.get("spatial:channel_index") is not None
+            element = _count(fields, "spatial:channel_index") if indexed else None
+            geometry = next(filter(None, (c.get(spatial.GEOMETRY) for c in captures)), geometry)
+            points = spatial.element_points(geometry, element, channels)
+            phases = spatial.phase_offsets(captures)
         place = SigmfPlace(Path(name), 0, samples, 0 if from_zero else offset)
         offsets = [
             data.offset + skip + stride * at for at, skip in zip(starts, headers, strict=True)
         ]
+        read: Callable[[int, int], Array] = Interleaved(
+            data.source, component, channels, [0, *starts], [data.offset, *offsets]
+        )
+        if any(phases):
+            read = spatial.PhaseAligned(read, starts, phases)
+            notes.append("spatial:phase_offset is taken off the samples")
         return Recording(
             name=meta.name,
             antennas=channels,
             samples=samples,
-            _read=Interleaved(
-                data.source, component, channels, [0, *starts], [data.offset, *offsets]
-            ),
+            _read=read,
             sample_rate=rate,
             gaps=tuple(gap for gap in gaps if 0 < gap < samples),
             files=(Path(name), Path(data.name)),
@@ -174,6 +187,8 @@ class _Reader:
             _end=stamps[-1].after(samples - max(starts, default=0), rate),
             _offset=offset,
             _sigmf=(place,) if isinstance(self.store, Folder) else (),
+            _element=element,
+            _points=points,
             **ours,
         )
 
@@ -291,5 +306,5 @@ def _unknown_extensions(fields: dict[str, Any]) -> list[str]:
         for entry in (declared if isinstance(declared, list) else [])
         if isinstance(entry, dict)
         and entry.get("optional") is False
-        and entry.get("name") != "gpsbl"
+        and entry.get("name") not in ("gpsbl", "spatial")
     ]
