@@ -137,3 +137,15 @@ def test_a_file_that_shrinks_ends_the_flowgraph_with_an_error(tmp_path, stream):
 def test_bad_arguments_fail_when_the_block_is_made(tmp_path, options, cause):
     with pytest.raises(ValueError, match=cause):
         gpsbl.recording_source(save(tmp_path, RAMP), **options)
+
+
+def test_sigmf_spatial_gives_the_antennas_their_order_and_places(tmp_path, stream):
+    for name, m in zip("abc", (2, 0, 1), strict=True):
+        fields = {"core:datatype": "cf32_le", "spatial:channel_index": m}
+        own = {"core:frequency": 299_792_458, "spatial:element_geometry": [{"point": [0, -m, 0]}]}
+        RAMP[m].astype("<c8").tofile(tmp_path / f"{name}.sigmf-data")
+        content = {"global": fields, "captures": [own]}
+        (tmp_path / f"{name}.sigmf-meta").write_text(json.dumps(content))
+    (out,) = stream(gpsbl.recording_source(tmp_path))
+    np.testing.assert_array_equal(out.items, RAMP.T)
+    assert gpsbl.open_recording(tmp_path).array.positions[:, 0].tolist() == [0, 1, 2]

@@ -72,16 +72,19 @@ def draw_response(axes: Axes, estimate: WidebandEstimate, rate: float | None, ph
     """Draw the gain or the phase of each user's frequency response at the strongest antenna."""
     antenna = int(np.linalg.norm(estimate.channel, axis=(1, 2)).argmax())
     rows, grid = estimate.channel[antenna, :MAX_USERS], estimate.grid
+    # A user with an allocation of its own is not known outside it.
+    sounded = grid.pilots_by_symbol[: len(rows)].any(axis=1)
+    inside = (sounded.cumsum(axis=1) > 0) & (sounded[:, ::-1].cumsum(axis=1)[:, ::-1] > 0)
     if phase:
         level = rows / grid.delay_response(estimate.delay[:MAX_USERS])
         values = np.degrees(np.unwrap(np.angle(level)))
-        axes.set(title="Its phase without the mean delay", ylabel="Phase (degrees)")
+        axes.set(title="Phase without the mean delay", ylabel="Phase (degrees)")
     else:
         values = in_db(np.abs(rows) ** 2)
-        top = values.max()
+        top = values[inside].max()
         axes.set(title=f"Frequency response at antenna {antenna}")
-        axes.set(ylabel="Gain (dB)", ylim=(max(values.min(), top - 50) - 2, top + 5))
-    for user, line in enumerate(values):
+        axes.set(ylabel="Gain (dB)", ylim=(max(values[inside].min(), top - 50) - 2, top + 5))
+    for user, line in enumerate(np.where(inside, values, np.nan)):
         draw_over_frequency(axes, line, grid, rate, linewidth=1, label=f"user {user}")
     if not phase:
         axes.legend(ncols=5, **LEGEND)

@@ -157,6 +157,11 @@ class WidebandEstimate(Estimate):
     def _bins(self) -> Array:
         return (self.grid.subcarriers - self.grid.subcarriers[0]).astype(int)
 
+    def _band(self, user: int) -> slice:
+        """A user with an allocation of its own has no channel outside it."""
+        known = np.flatnonzero(self.channel[:, user].any(axis=0))
+        return slice(known[0], known[-1] + 1) if known.size else slice(None)
+
     def _within(self, user: int) -> Array:
         first, last = self.delay_range[user]
         return (self._delays >= first) & (self._delays <= last)
@@ -172,9 +177,7 @@ class WidebandEstimate(Estimate):
         step, moments = self.grid.fft_size / self._points, []
         for user, (first, last) in enumerate(self.delay_range):
             delays = np.arange(np.ceil(first / step), np.ceil(last / step)) * step
-            # A user with an allocation of its own has no channel outside it.
-            known = np.flatnonzero(self.channel[:, user].any(axis=0))
-            own = slice(known[0], known[-1] + 1) if known.size else slice(None)
+            own = self._band(user)
             bins = self._bins[own] - self._bins[own][0]
             mean, variance = _moments(self._taps(self.channel[:, user, own], bins, delays), delays)
             # The window gives a lone path a width of its own.
@@ -185,7 +188,9 @@ class WidebandEstimate(Estimate):
 
 def impulse_responses(estimate: WidebandEstimate, user: int) -> tuple[Array, Array]:
     """Return a user's (M, delays) under a Hann window, and the delays of `angle_delay`."""
-    rows, bins = _bridged(estimate.channel[:, user], estimate._bins)
+    own = estimate._band(user)
+    bins = estimate._bins[own] - estimate._bins[own][0]
+    rows, bins = _bridged(estimate.channel[:, user, own], bins)
     return estimate._taps(rows, bins, estimate._delays) * estimate._within(user), estimate._delays
 
 

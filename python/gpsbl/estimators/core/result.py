@@ -202,8 +202,10 @@ class Estimate:
     def _nmse(self) -> Array:
         """(K,), as `error_var` predicts it."""
         powers = np.abs(self.channel.reshape(*self.channel.shape[:2], -1)) ** 2
+        # A prediction lacks the power that it cannot foresee.
+        power = powers.mean(axis=(0, 2)) + (0 if self._ahead is None else self.error_var)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return self.error_var / powers.mean(axis=(0, 2))
+            return self.error_var / power
 
 
 def plot_estimates(

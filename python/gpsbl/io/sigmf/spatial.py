@@ -105,7 +105,7 @@ class PhaseAligned:
 
     def __call__(self, start: int, stop: int) -> Array:
         """Return (channels, stop − start)."""
-        samples = self.read(start, stop)
+        samples = np.array(self.read(start, stop))
         first = max(bisect.bisect_right(self.starts, start) - 1, 0)
         for index in range(first, bisect.bisect_left(self.starts, stop)):
             end = min([stop, *self.starts[index + 1 : index + 2]])
