@@ -17,6 +17,7 @@ from gpsbl.checks import Array
 from gpsbl.model.amplifiers import Rapp
 from gpsbl.model.noise import complex_noise
 from gpsbl.model.pilots import delayed
+from gpsbl.model.waveform import whole_band
 
 _ROLL_OFF = 0.35
 # The pulse is cut off this many samples from its peak, where it has fallen below −70 dB.
@@ -139,12 +140,9 @@ def effective_channel(channel: Array, sent: Array, pilots: Array, gains: Array) 
 def on_waveform(x: Array, amplifier: Callable[[Array], Array]) -> Array:
     """Amplify the rows' waveform at unit power, between the samples too, and filter it back."""
     rms = np.sqrt(np.mean(np.abs(x) ** 2, axis=1, keepdims=True)) + 1e-300
-    length = x.shape[1]
-    bins = np.fft.fftfreq(length, 1 / length).round().astype(int)
-    wide = np.zeros((len(x), OVERSAMPLING * length), np.complex128)
-    wide[:, bins] = np.fft.fft(x / rms, norm="forward")
-    amplified = np.fft.fft(amplifier(np.fft.ifft(wide, norm="forward")), norm="forward")
-    return np.fft.ifft(amplified[:, bins], norm="forward") * rms
+    spectrum = np.fft.fftshift(np.fft.fft(x / rms, norm="ortho"), axes=1)
+    spectrum = whole_band(x.shape[1], OVERSAMPLING).through(amplifier, spectrum)
+    return np.fft.ifft(np.fft.ifftshift(spectrum, axes=1), norm="ortho") * rms
 
 
 @dataclass(frozen=True, kw_only=True)

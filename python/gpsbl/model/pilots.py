@@ -7,6 +7,7 @@ import numpy as np
 
 from gpsbl import checks as check
 from gpsbl.checks import Array
+from gpsbl.model.sequences import chirp
 
 SHIFT_RULES = ("consecutive", "sidon", "spaced")
 MAX_PILOT_LENGTH = 1 << 16
@@ -38,9 +39,8 @@ def zadoff_chu(
     root = check.integer("root", root, 1)
     if math.gcd(root, length) != 1:
         raise ValueError(f"root is {root}; expected a number coprime to the pilot length {length}")
-    n = (np.arange(length) + np.array(_resolve_shifts(shifts, users, length))[:, None]) % length
-    half_turns = (root % (2 * length)) * n * (n + length % 2) % (2 * length)
-    return np.exp(-1j * np.pi * half_turns / length) / math.sqrt(users)
+    n = np.arange(length) + np.array(_resolve_shifts(shifts, users, length))[:, None]
+    return chirp(n, root, length, length % 2) / math.sqrt(users)
 
 
 def _resolve_shifts(shifts: str | Sequence[int], users: int, length: int) -> list[int]:

@@ -54,8 +54,13 @@ def low_papr_sequence(length: int, group: int, number: int = 0) -> Array:
 def extended_zadoff_chu(length: int, root: int) -> Array:
     """Return the sequence of the largest prime length that fits, extended cyclically."""
     prime = _prime_up_to(length)
-    n = np.arange(length) % prime
-    return np.exp(-1j * np.pi * ((root % prime or 1) * n * (n + 1) % (2 * prime)) / prime)
+    return chirp(np.arange(length), root % prime or 1, prime, 1)
+
+
+def chirp(n: Array, root: int, length: int, offset: int) -> Array:
+    """Return the Zadoff–Chu values exp(−jπ·root·n·(n + offset)/length), for n modulo `length`."""
+    n = n % length
+    return np.exp(-1j * np.pi * (root % (2 * length) * n * (n + offset) % (2 * length)) / length)
 
 
 def _prime_up_to(limit: int) -> int:

@@ -1,6 +1,7 @@
 """Between an OFDM symbol's subcarriers and its oversampled waveform, on which amplifiers act."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,13 @@ from gpsbl.checks import Array
 from gpsbl.model.ofdm import OfdmGrid
 
 __all__ = ["Waveform"]
+
+
+class _Band(NamedTuple):
+    """All that a waveform needs to know of a grid."""
+
+    subcarriers: Array
+    fft_size: int
 
 
 class Waveform:
@@ -21,7 +29,7 @@ class Waveform:
         energy: That of a waveform over that of its subcarriers.
     """
 
-    def __init__(self, grid: OfdmGrid, points: int) -> None:
+    def __init__(self, grid: OfdmGrid | _Band, points: int) -> None:
         bins = (grid.subcarriers - grid.subcarriers[0]).astype(int)
         self.points, self._amplitude = points, grid.fft_size**-0.5
         self.energy = points / grid.fft_size
@@ -44,3 +52,8 @@ class Waveform:
     def through(self, amplifier: Callable[[Array], Array], values: Array) -> Array:
         """Return what an amplifier on the waveform makes of (..., F)."""
         return self.subcarriers(amplifier(self.of(values)))
+
+
+def whole_band(size: int, oversampling: int) -> Waveform:
+    """Return the waveform of all the bins of an FFT, in rising order of frequency."""
+    return Waveform(_Band(np.arange(size), size), oversampling * size)
