@@ -8,6 +8,7 @@ import numpy as np
 
 from gpsbl.checks import Array
 from gpsbl.estimators import InvalidFrameError
+from gpsbl.estimators.core.user import User
 from gpsbl.nr.receiver import PuschReceiver
 from gpsbl.nr.uplink import Uplink
 
@@ -58,7 +59,10 @@ class BlockDecoder:
             sizes = enumerate(user.block_size // 8 for user in uplink.users)
             return [Block(user=k, slot=slot, payload=bytes(n), note=str(error)) for k, n in sizes]
         for user, layers in enumerate(uplink.layers):
-            seen = max(result.estimate.users[layers], key=lambda one: (one.present, one.snr_db))
+            # The estimate from the data takes longer than the slot did, so it only fills gaps.
+            seen = _best(result._of_pilots.users[layers])
+            if result.crc_ok[user] and math.isnan(seen.frequency_offset + seen.arrival):
+                seen = _best(result.estimate.users[layers])
             block = Block(
                 user=user,
                 slot=slot,
@@ -71,3 +75,7 @@ class BlockDecoder:
             )
             blocks.append(block)
         return blocks
+
+
+def _best(layers: tuple[User, ...]) -> User:
+    return max(layers, key=lambda one: (one.present, one.snr_db))

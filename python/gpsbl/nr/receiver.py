@@ -65,6 +65,7 @@ class PuschResult:
     symbols: tuple[Array, ...]
     llrs: tuple[Array, ...]
     rounds: int
+    _of_pilots: WidebandEstimate = field(compare=False)
     _estimate: Callable[[], WidebandEstimate] = field(compare=False)
 
     @cached_property
@@ -207,6 +208,7 @@ class PuschReceiver:
             symbols=tuple(soft.equalised for soft in self._soft),
             llrs=tuple(soft.llrs for soft in self._soft),
             rounds=count,
+            _of_pilots=estimate,
             _estimate=partial(
                 _last_estimate, self._data_aided, estimate, y, known, symbols, trusted
             ),

@@ -7,18 +7,13 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from gpsbl.checks import Array
+from gpsbl.estimators.core.delay_figures import STEPS_IN_A_CELL, DelayFigures, windowed
 from gpsbl.estimators.core.ofdm_operator import GridOperator
 from gpsbl.estimators.core.result import Estimate, checked_starts
 from gpsbl.estimators.priors.time_axis import TimeAxis
 from gpsbl.model.arrays import Geometry
 from gpsbl.model.ofdm import OfdmGrid
 
-# Delay spreads count the power down to this share of the strongest delay's, as is usual.
-_DYNAMIC_RANGE = 10 ** (-25 / 10)
-_STEPS_IN_A_CELL = 4
-# The first path is the first peak above the first share of the strongest, which keeps clear of the
-# window's sidelobes. It is timed where its flank passes the second share of that peak.
-_FIRST_PATH, _FLANK = 10 ** (-20 / 10), 0.1
 # An estimate's error is alike over about so many subcarriers.
 _ERROR_WIDTH = 12
 # Gaps of up to so many subcarriers are bridged, as Wi-Fi has around its carrier, from so many
@@ -90,23 +85,11 @@ class WidebandEstimate(Estimate):
         sounded = self.grid.pilots_by_symbol.any(axis=1)[: len(powers)]
         power = np.sum(powers * sounded, axis=1) / sounded.sum(axis=1)
         return power / [one.still_share for one in dopplers], {
-            "arrival": np.array([self._arrival(*each) for each in enumerate(sounded)]),
+            "arrival": np.array([one.arrival for one in self._by_user]),
             "delay_spread": self.delay_spread,
             "frequency_offset": self._axis.offsets / size,
             "doppler_spread": np.array([one.spread for one in dopplers]) / size,
         }
-
-    def _arrival(self, user: int, sounded: Array) -> float:
-        """Compare the leading edge of a user's delay profile with that of a lone path."""
-        step, (first, last) = self.grid.fft_size / self._points, self.delay_range[user]
-        delays = np.arange(np.ceil(first / step), np.ceil(last / step)) * step
-        band = slice(sounded.argmax(), len(sounded) - sounded[::-1].argmax())
-        bins = self._bins[band] - self._bins[band.start]
-        if len(bins) < 2 or len(delays) < 2 or not self.channel[:, user].any():
-            return np.nan
-        edge = _leading_edge(self._taps(self.channel[:, user, band], bins, delays), delays)
-        lone = self.grid.delay_response([middle := delays[len(delays) // 2]])[:, band]
-        return edge + middle - _leading_edge(self._taps(lone, bins, delays), delays)
 
     @cached_property
     def _axis(self) -> TimeAxis:
@@ -115,12 +98,12 @@ class WidebandEstimate(Estimate):
     @property
     def delay(self) -> Array:
         """(K,), each user's mean delay in samples, weighted by power. Early is negative."""
-        return self._moments[0]
+        return np.array([one.moments[0] for one in self._by_user])
 
     @property
     def delay_spread(self) -> Array:
         """(K,), each user's RMS delay spread in samples, of paths within 25 dB of the strongest."""
-        return self._moments[1]
+        return np.array([one.moments[1] for one in self._by_user])
 
     @cached_property
     def angle_delay(self) -> AngleDelay:
@@ -128,7 +111,7 @@ class WidebandEstimate(Estimate):
         antennas, users, _ = self.channel.shape
         delays, geometry = self._delays, Geometry(self.array, antennas)
         line = geometry.shape is not None and 1 in geometry.shape
-        beams, power = _STEPS_IN_A_CELL * antennas, []
+        beams, power = STEPS_IN_A_CELL * antennas, []
         for user in range(users):
             taps, _ = impulse_responses(self, user)
             if line:
@@ -144,61 +127,36 @@ class WidebandEstimate(Estimate):
         """The users' ranges, as far as two prefixes beyond the strongest delay of any."""
         step = self.grid.fft_size / self._points
         first, last = self.delay_range[:, 0].min(), self.delay_range[:, 1].max()
-        room = max(self.grid.prefix, 8 * _STEPS_IN_A_CELL * step)
+        room = max(self.grid.prefix, 8 * STEPS_IN_A_CELL * step)
         first = max(first, min(self.delay.min(), 0) - room / 2)
         last = min(last, max(self.delay.max(), 0) + 2 * room)
         return np.arange(np.ceil(first / step), np.floor(last / step) + 1) * step
 
     @property
     def _points(self) -> int:
-        return _STEPS_IN_A_CELL * int(np.ptp(self.grid.subcarriers) + 1)
+        return STEPS_IN_A_CELL * int(np.ptp(self.grid.subcarriers) + 1)
 
     @property
     def _bins(self) -> Array:
         return (self.grid.subcarriers - self.grid.subcarriers[0]).astype(int)
 
-    def _band(self, user: int) -> slice:
-        """A user with an allocation of its own has no channel outside it."""
-        known = np.flatnonzero(self.channel[:, user].any(axis=0))
-        return slice(known[0], known[-1] + 1) if known.size else slice(None)
-
     def _within(self, user: int) -> Array:
         first, last = self.delay_range[user]
         return (self._delays >= first) & (self._delays <= last)
 
-    def _taps(self, rows: Array, bins: Array, delays: Array) -> Array:
-        """Return the impulse responses of (rows, bins), under a Hann window, up to a phase."""
-        spectrum = _windowed(rows, bins, self._points)
-        steps = delays * self._points / self.grid.fft_size
-        return np.fft.ifft(spectrum, norm="forward")[:, np.round(steps).astype(int) % self._points]
-
     @cached_property
-    def _moments(self) -> Array:
-        step, moments = self.grid.fft_size / self._points, []
-        for user, (first, last) in enumerate(self.delay_range):
-            delays = np.arange(np.ceil(first / step), np.ceil(last / step)) * step
-            own = self._band(user)
-            bins = self._bins[own] - self._bins[own][0]
-            mean, variance = _moments(self._taps(self.channel[:, user, own], bins, delays), delays)
-            # The window gives a lone path a width of its own.
-            lone = self._taps(self.grid.delay_response([mean])[:, own], bins, delays)
-            moments.append((mean, max(variance - _moments(lone, delays)[1], 0) ** 0.5))
-        return np.array(moments).T
+    def _by_user(self) -> list[DelayFigures]:
+        sounded, rest = self.grid.pilots_by_symbol.any(axis=1), (self._bins, self.grid.fft_size)
+        users = zip(self.channel.swapaxes(0, 1), sounded, self.delay_range, strict=False)
+        return [DelayFigures(*one, *rest) for one in users]
 
 
 def impulse_responses(estimate: WidebandEstimate, user: int) -> tuple[Array, Array]:
     """Return a user's (M, delays) under a Hann window, and the delays of `angle_delay`."""
-    own = estimate._band(user)
-    bins = estimate._bins[own] - estimate._bins[own][0]
-    rows, bins = _bridged(estimate.channel[:, user, own], bins)
-    return estimate._taps(rows, bins, estimate._delays) * estimate._within(user), estimate._delays
-
-
-def _windowed(rows: Array, bins: Array, points: int) -> Array:
-    window = np.hanning(bins.max() + 3)[bins + 1]
-    spectrum = np.zeros((len(rows), points), np.complex128)
-    spectrum[:, bins] = rows * (window / window.sum())
-    return spectrum
+    points, delays = estimate._points, estimate._delays
+    spectrum = windowed(*_bridged(*estimate._by_user[user].allocated), points)
+    steps = np.round(delays * points / estimate.grid.fft_size).astype(int) % points
+    return np.fft.ifft(spectrum, norm="forward")[:, steps] * estimate._within(user), delays
 
 
 def _bridged(rows: Array, bins: Array) -> tuple[Array, Array]:
@@ -215,40 +173,10 @@ def _bridged(rows: Array, bins: Array) -> tuple[Array, Array]:
     whole, every = np.pad(rows, [(0, 0), (0, len(missing))]), np.append(bins, missing)
     # The gaps blur the first correlation, so each further round takes the last one's values.
     for _ in range(3):
-        profile = np.abs(np.fft.fft(_windowed(whole, every, 2 * bins[-1] + 2))) ** 2
+        profile = np.abs(np.fft.fft(windowed(whole, every, 2 * bins[-1] + 2))) ** 2
         r = np.fft.ifft(profile.sum(axis=0))
         r[0] *= 1 + 1e-6  # Keeps the systems regular.
         for column, (place, own) in enumerate(zip(missing, near, strict=True), len(bins)):
             weights = np.linalg.solve(r[bins[own] - bins[own, None]], r[place - bins[own]])
             whole[:, column] = rows[:, own] @ weights
     return whole, every
-
-
-def _floor(power: Array, rows: int, share: float) -> float:
-    """Return the power from which a delay counts: a share of the strongest, and above the noise."""
-    # Least squares leaves noise at all delays, of which the lower quartile is a measure.
-    noise = np.partition(power, len(power) // 4)[len(power) // 4] * (1 + 20 / rows**0.7)
-    return float(min(max(share * power.max(), noise), power.max()))
-
-
-def _leading_edge(taps: Array, delays: Array) -> float:
-    """Return the delay at which the flank of the first peak rises."""
-    power = np.sum(np.abs(taps) ** 2, axis=0)
-    falling = np.append(power[1:] <= power[:-1], True)
-    peak = int(np.argmax(falling & (power >= _floor(power, len(taps), _FIRST_PATH))))
-    level = _FLANK * power[peak]
-    # Noise may keep the flank from falling that far, so it ends at its foot too.
-    ends = np.flatnonzero((power[:peak] < level) | falling[:peak])
-    foot = ends[-1] if ends.size else 0
-    flank = slice(foot + (power[foot] >= level and ends.size > 0), peak + 1)
-    return float(np.interp(level**0.5, np.sqrt(power[flank]), delays[flank]))
-
-
-def _moments(taps: Array, delays: Array) -> tuple[float, float]:
-    """Return the mean and the variance of the delay, over the power that stands out."""
-    power = np.sum(np.abs(taps) ** 2, axis=0)
-    if not power.any():
-        return 0.0, 0.0
-    power = power * (power >= _floor(power, len(taps), _DYNAMIC_RANGE))
-    mean = float(power @ delays / power.sum())
-    return mean, float(power @ (delays - mean) ** 2 / power.sum())
