@@ -53,10 +53,15 @@ class MovingTerms:
         weights, count = self.posterior.message.weights, len(bands[0][0].seen)
         gram, variance = np.zeros((count, count), np.complex128), np.zeros(count)
         live, visible, whole = np.count_nonzero(weights), 0.0, 0.0
+        # A channel within the user's unambiguous delays is known from every so many subcarriers.
+        operator = self.posterior.message.operator
+        first, last = operator.reach[user].tolist()
+        spacing = (int(operator.bins[-1]) + 1) / len(operator.bins)
+        step = max(round(operator.grid.fft_size / (spacing * (last - first))), 1)
         for band, index in bands:
             profile = band.profile
-            outputs, gains = profile.outputs[index], profile.gains
-            form = product(outputs, outputs.conj().T) * np.outer(gains, gains)
+            outputs, gains = profile.outputs[index, :, ::step], profile.gains
+            form = product(outputs, outputs.conj().T) * (gains[:, None] * (gains * step))
             rows = band.seen * np.sqrt(weights)[:, None]
             formed = (rows.reshape(-1, len(form)) @ form).reshape(count, -1)
             gram += formed @ rows.reshape(count, -1).conj().T

@@ -4,6 +4,9 @@ It is the carrier of the time axis: a channel is exp(j·CPE) times its terms in 
 offset of any size needs no more than one term.
 """
 
+import cmath
+from itertools import accumulate
+
 import numpy as np
 from scipy.fft import next_fast_len
 
@@ -53,7 +56,7 @@ class CommonPhaseErrors:
 
     def __init__(self, operator: GridOperator, only_large: bool = False) -> None:
         self._operator, pilots = operator, operator.pilots
-        self._shared, self._gates = {}, {}
+        self._shared, self._gates, self._sent = {}, {}, {}
         self._least = _SMALL_TURN if only_large and operator.orthogonal_terms else 0.0
         for user, own in enumerate(pilots):
             if np.count_nonzero(np.count_nonzero(own, axis=0) > 1) < _LEAST_TONES:
@@ -63,20 +66,21 @@ class CommonPhaseErrors:
             self._gates[user] = gate = _Gate(operator, user)
             leak = np.linalg.norm(gate(others)) ** 2
             if leak <= _APART * np.sum(np.abs(own) ** 4):
-                self._shared[user] = len(others) > 0
+                self._shared[user], symbols = len(others) > 0, np.flatnonzero(own.any(axis=1))
+                self._sent[user] = symbols, own[symbols].conj()
 
     def __call__(self, y: Array) -> Array | None:
         """Return (K, S) radians that average zero for each user, or None if nothing turns."""
-        pilots = self._operator.pilots
-        phases = np.zeros(pilots.shape[:2])
+        phases = np.zeros(self._operator.pilots.shape[:2])
         for user, shared in self._shared.items():
-            symbols = np.flatnonzero(pilots[user].any(axis=1))
-            own = pilots[user, symbols]
-            seen = y[:, symbols] * own.conj()
-            angles = _angles(self._gates[user](seen) * (own != 0) if shared else seen)
+            symbols, conjugates = self._sent[user]
+            seen, sent = y[:, symbols] * conjugates, conjugates != 0
+            if self._least and self._turn(seen, user) < self._least:
+                continue
+            angles = _angles(self._gates[user](seen) * sent if shared else seen)
             # A turn within the Doppler spread is left to the terms.
             if np.abs(angles).max() > self._least:
-                spread = self._spread(seen * np.exp(-1j * angles)[:, None], own != 0, user)
+                spread = self._spread(seen * np.exp(-1j * angles)[:, None], sent, user)
                 phases[user, symbols] = angles * (angles.var() > OVER_SPREAD * spread)
         return phases if phases.any() else None
 
@@ -92,6 +96,13 @@ class CommonPhaseErrors:
                 times = (grid.starts[sent] - grid.starts[sent].mean()) / grid.fft_size
                 phases[user, sent] += 2 * np.pi * one.shift * times
         return phases if (phases != operator.phases).any() else None
+
+    def _turn(self, seen: Array, user: int) -> float:
+        """Return the largest angle of a symbol from their mean, at the user's delays."""
+        taps = self._gates[user].taps(seen.astype(np.complex64))
+        steps = (np.vdot(taps[:, s - 1], taps[:, s]) for s in range(1, taps.shape[1]))
+        angles = list(accumulate(map(cmath.phase, steps), initial=0.0))
+        return max(abs(angle - sum(angles) / len(angles)) for angle in angles)
 
     def _spread(self, seen: Array, sent: Array, user: int) -> float:
         """Return the share of the power of (M, S, F) that changes between the symbols."""

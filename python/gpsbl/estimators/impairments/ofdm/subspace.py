@@ -34,6 +34,8 @@ _MOST_SEARCHES = 256
 _ON_A_BIN = 1e-10
 # A DC offset leaves less than this share of its energy beside it.
 _SHOULDERS = 0.1
+# Two subspaces that leave noise and room within this share of each other show the same impairments.
+_ALIKE = 0.04
 
 
 class _Search(NamedTuple):
@@ -170,11 +172,18 @@ class DelaySubspace:
         self._unused = np.flatnonzero(posterior.message.operator.unused)
 
     def same_as(self, other: object) -> bool:
-        """Return whether the other has the very same bases, and the very same motion."""
+        """Return whether the other leaves as good as the same of a frame.
+
+        It has the very same bases and motion, or else the same message and about as much noise.
+        """
         if not isinstance(other, DelaySubspace):
             return False
         own, theirs = self.posterior, other.posterior
-        return own.span.has_bases_of(theirs.span) and own.message.motion is theirs.message.motion
+        if own.span.has_bases_of(theirs.span) and own.message.motion is theirs.message.motion:
+            return True
+        pairs = (own.noise_var, theirs.noise_var), (own.free, theirs.free)
+        alike = all(abs(a - b) < _ALIKE * b for a, b in pairs)
+        return alike and own.message.mean is theirs.message.mean
 
     @cached_property
     def _traffic(self) -> Array:
