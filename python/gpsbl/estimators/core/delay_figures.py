@@ -117,7 +117,7 @@ def _moments(power: Array, rows: int, steps: Array) -> tuple[float, float]:
     """Return the mean and the variance of the steps, over the power that stands out."""
     if not power.any():
         return 0.0, 0.0
-    shares = power * (power >= _floor(power, rows, _DYNAMIC_RANGE))
+    shares = np.where(power >= _floor(power, rows, _DYNAMIC_RANGE), power, 0)
     shares /= shares.sum()
     mean = float(shares @ steps)
     return mean, float(shares @ (steps - mean) ** 2)
