@@ -179,6 +179,12 @@ parameters:
   default: None
   category: Tuning
   hide: ${ 'part' if method == 'gridless' else 'all' }
+- id: roll_off
+  label: Roll-off
+  dtype: raw
+  default: None
+  category: Tuning
+  hide: ${ 'part' if method == 'gridless' else 'all' }
 - id: tolerance
   label: Tolerance
   dtype: raw
@@ -266,6 +272,7 @@ asserts:
 - ${ grid is None or bins == 'used' or grid.subcarriers[0] % 1 == 0 }
 - ${ delay_profile is None or len(delay_profile) >= 1 }
 - ${ round_limit is None or round_limit >= 1 }
+- ${ roll_off is None or 0.2 <= roll_off <= 1 }
 - ${ 1 <= len(pilots) * taps <= len(pilots[0]) }
 - ${ antennas >= 1 }
 - ${ method in ('gridless', 'nl-e-sbl', 'nl-m-e-sbl', 'e-sbl', 'm-e-sbl', 'ls', 'lmmse', 'blmmse', 'nml') }
@@ -321,7 +328,7 @@ templates:
         self_calibrate=${self_calibrate},
         save_gains=${save_gains},
         overwrite=${overwrite},
-    % for name in 'gains combiner adc_bits adc_step max_iterations round_limit tolerance cg_steps start_threshold nu gamma beta pseudo_inputs extent signal_var inverse_length'.split():
+    % for name in 'gains combiner adc_bits adc_step max_iterations round_limit roll_off tolerance cg_steps start_threshold nu gamma beta pseudo_inputs extent signal_var inverse_length'.split():
     % if context[name] not in ('None', ''):
         ${name}=${context[name]},
     % endif
@@ -374,6 +381,7 @@ documentation: |-
       Solver: Dense is the paper's formulas as written, and far slower.
       Max iterations, Tolerance: when to stop.
       Round limit: the most rounds that Gridless spends on one frame, from all its starts. A frame that is cut short gets a warning. None sets no limit.
+      Roll-off: that of Frame Sync, if it takes 2 or more samples a symbol. Gridless then takes the amplifiers to act on the pulses' waveform. None if there are no shaped pulses.
       CG steps: conjugate-gradient steps in each step of the fast solver.
       Start threshold: the least-squares entries that the start keeps.
       Nu, Gamma, Beta: the sparse prior.

@@ -37,6 +37,11 @@ parameters:
   dtype: raw
   default: None
   hide: ${ 'part' if combiner is None else 'none' }
+- id: roll_off
+  label: Roll-off
+  dtype: raw
+  default: None
+  hide: ${ 'part' if roll_off is None else 'none' }
 
 inputs:
 - label: data
@@ -58,6 +63,7 @@ outputs:
 asserts:
 - ${ 1 <= len(pilots) * taps <= len(pilots[0]) }
 - ${ antennas >= len(pilots) }
+- ${ roll_off is None or 0.2 <= roll_off <= 1 }
 - ${ 1 <= data_length <= 65536 }
 - ${ method in ('nonlinear', 'mmse', 'zf') }
 - ${ order is None or order in (4, 16, 64, 256, 1024, 4096) }
@@ -73,7 +79,8 @@ templates:
         method=${method},
         order=${order},
         taps=${taps},
-        combiner=${combiner})
+        combiner=${combiner},
+        roll_off=${roll_off})
   callbacks:
   - set_method(${method})
 
@@ -94,6 +101,6 @@ documentation: |-
       Data length (D): symbols a frame.
       Method: Nonlinear undoes the learned amplifier. MMSE and zero forcing take it for linear.
       QAM order: lets decisions take out what is left of a frequency offset.
-      Taps, Combiner (Q): as in the Channel Estimator.
+      Taps, Combiner (Q), Roll-off: as in the Channel Estimator.
 
 file_format: 1

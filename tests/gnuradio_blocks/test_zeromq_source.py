@@ -109,6 +109,22 @@ def test_srsrans_channels_come_in_step_and_again_after_a_restart(bind, monkeypat
     assert listener.tags() == {0: (0, 0), 20_000: (0, 0)} and listener.source.lost_samples == 0
 
 
+def test_no_answer_is_lost_while_the_flowgraph_is_locked(bind):
+    sender = bind(zmq.REP)
+    with Listener(sender.address, 1, socket="req") as listener:
+        reply(sender, ramp(0, 10))
+        listener.samples(10)
+        sender.poll(30_000)
+        listener.lock()
+        reply(sender, ramp(10, 20))
+        listener.unlock()
+        reply(sender, ramp(20, 30))
+        wait_until(lambda: 29 in listener.sink.data())
+    # GNU Radio itself may drop the samples in its buffers at `unlock()`, so count at the source.
+    assert listener.source.samples == 30 and listener.source.lost_samples == 0
+    assert "the stream has started again" not in listener.warnings
+
+
 def test_gnu_radios_rep_sink_brings_its_samples_and_its_tags():
     from gnuradio import zeromq
 

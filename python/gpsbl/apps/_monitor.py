@@ -25,6 +25,7 @@ from gpsbl.apps._simulation import Port
 from gpsbl.apps.reception import Reception, Stream
 from gpsbl.checks import Array
 from gpsbl.files.text import printable
+from gpsbl.model.pulse import ROLL_OFF
 from gpsbl.wording import counted
 from gpsbl.workers import Frames
 
@@ -61,11 +62,14 @@ class Monitor(Bench):
         # The stream's samples so far, and when their count last rose.
         self._samples, self._flowing = 0, -math.inf
         live = isinstance(reception.source, Stream)
+        sps = reception.search.get("samples_per_symbol", 1)
         if reception.frames is None:
             pilots, *data = self._search()
         ports: dict[Trace, Port] = {}
         for role, name in self.methods.items():
             settings: dict[str, Any] = reception.estimator | {"method": name, "users": True}
+            if sps > 1:
+                settings["roll_off"] = reception.search.get("roll_off", ROLL_OFF)
             if reception.data_symbols:
                 ports["symbols", role] = self._detect(role, settings, pilots, *data)
             else:
@@ -80,7 +84,7 @@ class Monitor(Bench):
             reception.pilots,
             (*estimator.channel_shape, 1)[:3],
             reception.estimator.get("array", "ula"),
-            rate and rate / reception.search.get("samples_per_symbol", 1),
+            rate and rate / sps,
         )
         self.keep(ports, 0 if live else FRAME_RATE)
 
@@ -129,7 +133,9 @@ class Monitor(Bench):
             self.connect(pilots, (both, 2))
             return both, 2
         self.estimators[role] = estimator = channel_estimator(sent, **settings)
-        shared = {name: settings[name] for name in ("taps", "combiner") if name in settings}
+        shared = {
+            name: settings[name] for name in ("taps", "combiner", "roll_off") if name in settings
+        }
         sizes = settings["antennas"], reception.data_symbols
         detecting = detector(sent, *sizes, DETECTORS[role], order=reception.order, **shared)
         self.connect(data, detecting)

@@ -11,7 +11,7 @@ import PyQt5.QtWidgets  # noqa: F401
 # PyQtGraph takes whichever Qt binding has been imported before it.
 import pyqtgraph
 
-from gpsbl.apps._bench import DETECTORS, HISTORY_FRAMES, Signal, Trace
+from gpsbl.apps._bench import DETECTORS, Signal, Trace
 from gpsbl.apps._snapshot import Snapshot
 from gpsbl.checks import Array
 from gpsbl.streaming.curve import AMPLITUDES, am_pm
@@ -21,6 +21,7 @@ from gpsbl.streaming.spectrum import MAP_RANGE_DB, in_db
 COLOURS = {"true": "#c8c8c8", "reference": "#d55e00", "method": "#009e73"}
 # An amplifier whose gain or phase stays within these of a linear one's has no curve to show.
 _LINEAR_GAIN, _LINEAR_DEGREES = 1e-3, 1.0
+_FEWEST_FRAMES = 20
 
 Points = Callable[[Snapshot, str], tuple[Any, Any]]
 
@@ -188,10 +189,13 @@ def panels_for(signal: Signal, traces: Sequence[Trace]) -> Iterator[Panel]:
 def _nmse_panel(roles: Sequence[str], true: bool) -> Panel:
     def points(snapshot: Snapshot, role: str) -> tuple[Any, Any]:
         scores = snapshot.nmse_db(role)
+        # The axis grows with the history, from a length at which its ticks are whole frames.
+        panel.setXRange(-max(len(scores), _FEWEST_FRAMES), 0, padding=0.03)
         return np.arange(1 - len(scores), 1), scores
 
     labels = "NMSE of all users" if true else "User {user}: predicted NMSE", "Frame", "dB"
-    return Lines("nmse", roles, points, *labels, across=(1 - HISTORY_FRAMES, 0) if true else None)
+    panel = Lines("nmse", roles, points, *labels)
+    return panel
 
 
 def _level(power: Array) -> Array:

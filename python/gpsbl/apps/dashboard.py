@@ -160,7 +160,6 @@ class Dashboard(QtWidgets.QWidget):
 
     def run(self, finished: Callable[[], bool]) -> None:
         """Show the window until it is closed, a block fails, or `finished` says so."""
-
         used = time.thread_time()
 
         def tick() -> None:
