@@ -232,5 +232,5 @@ f = Filter(np.arange(4000))
 def test_each_own_method_has_its_colour_and_its_line_in_the_legend():
     sweep = Sweep(methods=["mine.pinv", ("_twin", find_function("mine.pinv", Path()))], **SMALL)
     figure = sweep_figure(sweep, run_sweep(sweep, "out"))
-    assert [text.get_text() for text in figure.legends[0].texts] == ["mine.pinv", "twin"]
+    assert [text.get_text() for text in figure.axes[0].get_legend().texts] == ["mine.pinv", "twin"]
     assert len({line.get_color() for line in figure.axes[0].lines}) == 2

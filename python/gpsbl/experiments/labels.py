@@ -77,6 +77,7 @@ LABELS = {
     "smooth": "Smoothing over frames",
     "adc_step": "Assumed ADC step (signal's RMS 1)",
     "round_limit": "Most rounds a frame",
+    "roll_off": "Assumed roll-off factor of the pulses",
     "self_calibrate": "Self-calibration of the RF chains",
     "gains": "Starting gains of the RF chains",
 }

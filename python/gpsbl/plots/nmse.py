@@ -17,7 +17,8 @@ from gpsbl.plots.style import method_style
 _OWN_COLOURS = ("#9467bd", "#ff7f0e", "#17becf", "#bcbd22", "#e377c2", "#1b3a6b")
 _OWN_MARKERS = ("p", "h", "<", ">", "P", "X", "8")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
-_LEGEND: dict[str, Any] = {"loc": "outside right center", "frameon": False, "fontsize": 9}
+# The padding leaves room for the axis in dB.
+_LEGEND: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "borderaxespad": 5.5}
 _NMSE = "Normalised mean squared error (NMSE)"
 
 
@@ -84,7 +85,7 @@ def setting_figure(
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter(NullFormatter())
-    figure.legend(**_LEGEND)
+    axes.legend(fontsize=9, frameon=False, **_LEGEND)
     axes.set_title("\n".join(map(plot_text, textwrap.wrap(caption, 80))), fontsize=8, color="0.3")
     if title:
         figure.suptitle(plot_text(title))
@@ -109,7 +110,7 @@ def time_figure(points: Iterable[Timed], yardstick: float, caption: str) -> Figu
         )
     axes.axvline(1e3 * yardstick, color="0.4", linestyle=":", label="yardstick")
     add_decibels(axes)
-    figure.legend(**_LEGEND)
+    axes.legend(fontsize=9, frameon=False, **_LEGEND)
     axes.set_title(caption, fontsize=9, color="0.3")
     return figure
 
@@ -119,6 +120,7 @@ def add_decibels(axes: Axes, name: str = "NMSE") -> None:
     if axes.get_yscale() == "log":
         right = axes.twinx()
         right.set(ylim=10 * np.log10(axes.get_ylim()), ylabel=f"{name} (dB)")
+        right.yaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
 
 
 def _nmse_axes(xlabel: str) -> tuple[Figure, Axes]:
