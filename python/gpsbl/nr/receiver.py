@@ -39,7 +39,8 @@ _PATIENCE, _PROGRESS = 2, 0.03
 _LAST_ROUNDS = 2
 # No symbol is surer than this, which leaves the equaliser something to estimate.
 _LEAST_VARIANCE = 1e-6
-# Distortion below this share of the noise is not worth the steps through the curve.
+# Below this share of the noise, distortion is not worth the steps through the curve, nor is an I/Q
+# image worth its repair.
 _NEGLIGIBLE = 0.01
 # The estimators of so many slot numbers are kept: a radio frame's at 30 kHz.
 _KEPT_SLOTS = 20
@@ -176,7 +177,8 @@ class PuschReceiver:
         frame = observe(setup, y[:, layout.dmrs_symbols], None, clipped)
         estimate = in_callers_units(setup, method(frame), frame, None)
         assert isinstance(estimate, WidebandEstimate)
-        y = self._repaired(y, estimate).astype(precision_for(frame.scale**2, estimate.noise_var))
+        power = frame.scale**2
+        y = self._repaired(y, estimate, power).astype(precision_for(power, estimate.noise_var))
         known, link = self._from_pilots(estimate, y.dtype), None
         for soft in self._soft:
             soft.reset()
@@ -221,10 +223,12 @@ class PuschReceiver:
         setup = OfdmSetup(slot.grid, self.antennas, array=self._array, for_detection=True)
         return slot, setup, method_factory(self.method, ofdm=True)(setup)
 
-    def _repaired(self, y: Array, estimate: WidebandEstimate) -> Array:
+    def _repaired(self, y: Array, estimate: WidebandEstimate, power: float) -> Array:
         """Undo the chains' I/Q image and DC. Clipping is past repair, and tones get less weight."""
-        report = estimate.report
-        if report is None or not (or_zero(report.image).any() or or_zero(report.dc).any()):
+        if (report := estimate.report) is None:
+            return y
+        images = np.abs(or_zero(report.image)) ** 2 * power
+        if images.max() <= _NEGLIGIBLE * estimate.noise_var and not or_zero(report.dc).any():
             return y
         report = replace(report, tone=0 * report.tone, clipped=0 * report.clipped)
         repair = Repair(self._layout.modulate_data(y), report, estimate.noise_var, 0, 0.0)
