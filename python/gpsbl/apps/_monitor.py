@@ -25,6 +25,7 @@ from gpsbl.apps._simulation import Port
 from gpsbl.apps.reception import Reception, Stream
 from gpsbl.checks import Array
 from gpsbl.files.text import printable
+from gpsbl.io.pilot_symbols import PilotSymbols
 from gpsbl.model.pulse import ROLL_OFF
 from gpsbl.wording import counted
 from gpsbl.workers import Frames
@@ -168,7 +169,8 @@ class Monitor(Bench):
                 facts.append(f"no frame for {waited:.0f} s")
         else:
             name = printable(Path(source.name).name)
-            if (start := recent.latest.get(("tags", "method"), {}).get("frame_start")) is not None:
+            start = recent.latest.get(("tags", "method"), {}).get("frame_start")
+            if start is not None and not isinstance(source, PilotSymbols):
                 facts.append(f"this one at sample {start:,} of {source.samples:,}")
             if recent.ended:
                 facts.append("the recording has ended")

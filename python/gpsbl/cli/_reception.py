@@ -16,12 +16,11 @@ from gpsbl.analysis.job import (
     framing,
     given_pilots,
     in_flags,
-    samples_of,
+    open_input,
     sent_pilots,
 )
 from gpsbl.apps.reception import Reception, Stream
 from gpsbl.cli._estimator_options import estimator_options
-from gpsbl.io import open_recording
 from gpsbl.receiver.ofdm.grid_notation import parse_grid
 from gpsbl.receiver.replay import search_settings
 
@@ -97,11 +96,8 @@ def make_reception(sources: Sequence[str], flags: dict[str, Any]) -> Reception:
 
 def _recording(files: Sequence[str], flags: dict[str, Any]) -> dict[str, Any]:
     given = given_pilots(flags["pilots"], flags["grid"])
-    recording = open_recording(
-        files,
-        frame_length=None if given is None else samples_of(given),
-        **{name: flags[name] for name in ("antennas", "datatype", "verify", "axes")},
-    )
+    reading = {name: flags[name] for name in ("antennas", "datatype", "verify", "axes")}
+    recording = open_input(files, given, reading, flags["offset"], flags["period"])
     if flags["sample_rate"]:
         recording = replace(recording, sample_rate=flags["sample_rate"])
     pilots = sent_pilots(recording, given, flags["grid"])
