@@ -35,8 +35,8 @@ def test_a_rectangle_takes_eigenbeams_only_along_a_side_with_a_narrow_spread():
     rng, beams = np.random.default_rng(0), Beams(Geometry((4, 8), 32))
     elevation = np.exp(0.37j * np.pi * np.arange(4))
     rows = np.kron(elevation[:, None], complex_noise(rng, (8, 20)))
-    own = beams.adapted(rows)
+    own = beams.adapted(rows, np.ones(20))
     np.testing.assert_allclose(own.synthesise(own.analyse(rows)), rows, atol=1e-12)
     power = np.sum(abs(own.analyse(rows)) ** 2, axis=(0, 1))
     assert np.count_nonzero(power > 1e-9) == len(power) // 4
-    assert beams.adapted(complex_noise(rng, (32, 20))) is beams
+    assert beams.adapted(complex_noise(rng, (32, 20)), np.ones(20)) is beams

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 import gpsbl
+from gpsbl.estimators.core.ofdm.operator import OfdmPoint, _regressors
 from gpsbl.estimators.core.ofdm_operator import GridOperator
+from gpsbl.estimators.impairments import curve_priors
 from gpsbl.estimators.impairments.ofdm.subspace import Subcarriers
 from gpsbl.estimators.kernels import hermitian, normal, rows, samples, waves
 from gpsbl.estimators.priors import angle_delay as angles
@@ -79,7 +81,7 @@ def test_the_profile_finds_its_paths_and_filters_as_dense_algebra_does():
     band = Band(GridOperator(grid), 0)
     truth = complex_noise(rng, (64, 2)) * [1, 0.3] @ grid.delay_response([1.2, 6.5])
     values = truth * band.pilots + complex_noise(rng, truth.shape, 0.01)
-    (found,) = profile.learn(band, values, None, None)
+    (found,) = profile.learn([band], values, (), None)
     assert found.noise_var == pytest.approx(0.01, rel=0.05)
     atoms = band.atoms(found.which).T
     covariance = (atoms * found.powers) @ atoms.conj().T + found.noise_var * np.eye(96)
@@ -131,9 +133,11 @@ def test_the_waveform_kernels_match_plain_sums():
     np.testing.assert_allclose(means, [np.mean(gain + slope, axis=1) / 2, *weighted])
     np.testing.assert_allclose(rows.products(wave, output), np.sum(wave.conj() * output, 1))
     np.testing.assert_allclose(rows.energies(wave), weights.sum(axis=1))
-    unit = wave / np.linalg.norm(wave, axis=0)
-    expected = output - unit * np.sum(unit.conj() * output, axis=0)
-    waves.reject(output, unit)
+    units = np.array([wave, output.conj()])
+    basis = np.linalg.qr(units.T)[0].T
+    expected = output - np.sum(basis * np.sum(basis.conj() * output, axis=1)[:, None], axis=0)
+    waves.reject(units, units[:0])
+    waves.reject(output[None], units)
     np.testing.assert_allclose(output, expected)
     np.testing.assert_allclose(rows.by_column(wave, drives), drives @ weights)
     np.testing.assert_allclose(rows.by_column(wave.reshape(3, 5, 10)).ravel(), weights.sum(axis=0))
@@ -200,7 +204,7 @@ def test_filters_for_clusters_of_delays_do_as_well_as_the_joint_one(
     frame = next(gpsbl.Scenario(grid=grid, antennas=16, alpha=0, snr_db=15).frames(1))
     band, beams = Band(operator := GridOperator(grid), 0), Beams(Geometry("ula", 16))
     values = band.group.gather(frame.y.reshape(16, 1, -1) / operator.scale)
-    (common,) = profile.learn(band, values, None, None)
+    (common,) = profile.learn([band], values, (), None)
     seen, errors = values @ common.basis.conj(), []
     truth = frame.channel.reshape(16, users, -1).swapaxes(0, 1)
     assert len(common.clusters) > 1
@@ -212,3 +216,59 @@ def test_filters_for_clusters_of_delays_do_as_well_as_the_joint_one(
         errors.append((error, innovation, one.error.sum(), one.scaled(0.1).error.sum()))
     np.testing.assert_allclose(*errors, rtol=0.03)
     assert errors[0][0] < 0.8 * np.sum(np.abs(seen * common.gains @ common.outputs - truth) ** 2)
+
+
+def wide_band_of_shifts():
+    """Return a band that has to be split, its values, and the true channels."""
+    grid = sounding_grid(8, 1536, sharing="shift")
+    frame = next(gpsbl.Scenario(grid=grid, antennas=8, alpha=0, snr_db=15).frames(1))
+    band = Band(operator := GridOperator(grid), 0)
+    return band, band.group.gather(frame.y.reshape(8, 1, -1) / operator.scale), frame.channel
+
+
+def test_equal_parts_of_a_band_share_a_profile_and_do_as_well_as_with_their_own():
+    band, values, truth = wide_band_of_shifts()
+    together = profile.learn([band], values, (), None)
+    assert len(together) > 2
+    assert profile.alike(together) == [list(range(len(together)))]
+    errors = np.zeros(2)
+    for shared in together:
+        own = values[:, shared.band.rows]
+        np.testing.assert_allclose(
+            shared.inside(own), own @ shared.basis.conj() @ shared.basis.T, atol=1e-2
+        )
+        for index, one in enumerate([shared, *profile.learn([shared.band], values, (), None)]):
+            means, found = own @ one.basis.conj() * one.gains, np.empty((8, *own.shape), complex)
+            one.channels(means, [(user, 0) for user in found])
+            np.testing.assert_allclose(found, means @ one.outputs, atol=1e-4)
+            errors[index] += np.sum(abs(found.swapaxes(0, 1) - truth[..., one.band.tones]) ** 2)
+    assert errors[0] < 1.02 * errors[1]
+
+
+def test_a_noisy_part_of_a_band_gets_a_profile_of_its_own():
+    band, values, _ = wide_band_of_shifts()
+    (level,) = {one.noise_var for one in profile.learn([band], values, (), None)}
+    values[:, :150] += complex_noise(np.random.default_rng(9), (8, 150), 30 * level)
+    *clean, noisy = profile.learn([band], values, (), None)
+    assert noisy.band.rows.start == 0
+    assert noisy.noise_var > 5 * level
+    assert [one.noise_var for one in clean] == pytest.approx([level] * len(clean), rel=0.1)
+
+
+def test_the_slope_and_the_gain_are_sums_of_the_curves_terms():
+    theta, power = complex_noise(np.random.default_rng(10), (12,)), np.linspace(0.01, 9, 30)
+    terms = curve_priors.basis(power, 13).T
+    _, gain, slope = samples.amplify(np.sqrt(power) + 0j, np.ones(30), theta)
+    found = _regressors(theta) @ np.vstack([np.ones(30), terms])
+    np.testing.assert_allclose(found, [*terms[:12], slope, 1j * gain])
+
+
+def test_a_cubics_short_cuts_change_nothing(monkeypatch):
+    scenario = gpsbl.Scenario(grid=sounding_grid(2, 96), antennas=8, snr_db=20)
+    y, estimator = next(scenario.frames(1)).y, gpsbl.Estimator.for_scenario(scenario)
+    short = estimator(y)
+    monkeypatch.setattr(OfdmPoint, "_is_cubic", False)
+    plain = estimator(y)
+    assert not np.array_equal(short.channel, plain.channel)
+    np.testing.assert_allclose(short.channel, plain.channel, atol=1e-4)
+    np.testing.assert_allclose(short.error_var, plain.error_var, rtol=0.01)

@@ -1,8 +1,10 @@
 """The pilot operator of a grid: which users can be told apart at once, and which only by delay."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, lru_cache
+from types import ModuleType
 
 import numpy as np
 
@@ -48,28 +50,47 @@ class Group:
 
     def gather(self, frames: Array, rows: slice = slice(None)) -> Array:
         """Return the (..., N) values of (..., S, F), or some `rows` of them."""
-        from gpsbl.estimators.kernels import subcarriers
-
         first, last, _ = rows.indices(len(self.tones))
         flat = np.ascontiguousarray(frames).reshape(-1, frames.shape[-2] * frames.shape[-1])
-        values = np.zeros((len(flat), last - first), flat.dtype)
-        subcarriers.gather(flat, *self._tables[flat.dtype.char], first, values)
-        return values.reshape(*frames.shape[:-2], last - first)
+        values = np.empty((len(flat), last - first), flat.dtype)
+        _kernels().gather(flat, *self._tables[flat.dtype.char, 1], first, values)
+        return values if frames.ndim == 3 else values.reshape(*frames.shape[:-2], last - first)
 
-    def scatter(self, values: Array, frames: Array, rows: slice = slice(None)) -> None:
-        """Add the adjoint of `gather` to contiguous `frames`."""
-        from gpsbl.estimators.kernels import subcarriers
-
-        first, last, _ = rows.indices(len(self.tones))
+    def scatter(
+        self, values: Array, frames: Array, rows: slice = slice(None), sign: int = 1
+    ) -> None:
+        """Add the adjoint of `gather` to contiguous `frames`, or subtract it."""
         flat = frames.reshape(-1, frames.shape[-2] * frames.shape[-1])
-        values = np.ascontiguousarray(values, flat.dtype).reshape(len(flat), last - first)
-        subcarriers.scatter(values, *self._tables[flat.dtype.char], first, flat)
+        values = np.ascontiguousarray(values, flat.dtype).reshape(len(flat), values.shape[-1])
+        _kernels().scatter(values, *self._tables[flat.dtype.char, sign], int(rows.start or 0), flat)
+
+    def sent(self, channel: Array) -> Array:
+        """Return the (M, N) values of the channel (M, K, F), without noise."""
+        flat = np.ascontiguousarray(channel).reshape(len(channel), -1)
+        values = np.empty((len(flat), len(self.tones)), flat.dtype)
+        places = (self.users[:, None] * channel.shape[2] + self.tones).astype(np.uint64)
+        _kernels().gather(
+            flat, places, np.conjugate(self.pilots, dtype=flat.dtype, order="C"), 0, values
+        )
+        return values
 
     @cached_property
-    def _tables(self) -> dict[str, tuple[Array, Array]]:
-        """The places and the weights, for single and for double precision."""
-        places = np.ascontiguousarray(self.places)
-        return {kind: (places, np.ascontiguousarray(self.weights, kind)) for kind in "FD"}
+    def _tables(self) -> dict[tuple[str, int], tuple[Array, Array]]:
+        """The places and the weights, for each precision and sign."""
+        places = np.ascontiguousarray(self.places, np.uint64)
+        return {
+            (kind, sign): (places, np.ascontiguousarray(sign * self.weights, kind))
+            for kind in "FD"
+            for sign in (1, -1)
+        }
+
+
+@cache
+def _kernels() -> ModuleType:
+    """Import Numba only once a frame comes."""
+    from gpsbl.estimators.kernels import subcarriers
+
+    return subcarriers
 
 
 class GridOperator:
@@ -122,9 +143,7 @@ class GridOperator:
         """Return the (M, S, F) of (M, K, F)."""
         frame = np.zeros((len(channel), *self.pilots.shape[1:]), channel.dtype)
         for group in self.groups:
-            own = zip(group.users, group.pilots, strict=True)
-            parts = [channel[:, user].take(group.tones, 1) * pilots for user, pilots in own]
-            group.scatter(np.sum(parts, axis=0), frame)
+            group.scatter(group.sent(channel), frame)
         return frame
 
     @cached_property
@@ -166,13 +185,8 @@ class GridOperator:
         `changes` (..., F) is the change over one FFT window. To first order it comes as a ramp
         about the window's middle (Moose, IEEE Trans. Commun. 42(10), 1994).
         """
-        from scipy import fft
-
-        points = min(fft.next_fast_len(3 * (int(self.bins[-1]) + 1)), self.grid.fft_size)
-        spectrum = np.zeros((*changes.shape[:-1], points), changes.dtype)
-        spectrum[..., self.bins] = changes
-        ramp = ((np.arange(points) - (points - 1) / 2) / points).astype(changes.real.dtype)
-        return fft.fft(fft.ifft(spectrum) * ramp).take(self.bins, axis=-1)
+        to_samples, ramped = _ramp(self.grid.fft_size, self.bins.tobytes())
+        return ramped(to_samples(changes))
 
     @cached_property
     def reach(self) -> Array:
@@ -205,6 +219,18 @@ class GridOperator:
 
     def _lead(self, room: float) -> float:
         return max((room - self.grid.prefix) / 3, room / 8)
+
+
+@lru_cache(16)
+def _ramp(fft_size: int, packed_bins: bytes) -> tuple[Callable[[Array], Array], ...]:
+    """Return the way from the subcarriers to a symbol's samples, and back under a ramp."""
+    from scipy.fft import next_fast_len
+
+    from gpsbl.estimators.kernels.fourier import Dft
+
+    bins = np.frombuffer(packed_bins, int)
+    times = np.arange(points := next_fast_len(min(3 * (int(bins[-1]) + 1), fft_size), real=True))
+    return Dft(points, bins, times), Dft(points, times, -bins, (times - times.mean()) / points**2)
 
 
 def _partition(pilots: Array) -> list[Array]:

@@ -38,6 +38,8 @@ def pivoted_cholesky(
             for i in range(k):
                 total = total - upper[i, best].conjugate() * load16(upper, i, first)
             store16(total * scale, upper, k, first)
+        for i in range(k):
+            upper[k, pivots[i]] = 0
         for j in range(count):
             left[j] -= (upper[k, j] * upper[k, j].conjugate()).real
         left[best] = 0

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpsbl.checks import Array
 from gpsbl.estimators.kernels.jit import kernel
-from gpsbl.estimators.kernels.lanes import WIDE, load16, store16
+from gpsbl.estimators.kernels.lanes import WIDE, aligned, conjugate, load16, store16
 
 # Rounding errors add up over so many products at the most.
 _RUN = 16
@@ -15,22 +15,30 @@ _RUN = 16
 
 @kernel
 def gather(flat: Array, places: Array, weights: Array, first: int, values: Array) -> None:
-    """Add each row's values, from the `first` on, to `values`."""
-    for row in range(len(flat)):
-        for t in range(len(places)):
-            for n in range(values.shape[1]):
-                at = np.uint64(first + n)
-                values[row, n] += weights[t, at].conjugate() * flat[row, np.uint64(places[t, at])]
+    """Write each row's values, from the `first` on."""
+    count, start = values.shape[1], np.uint64(first)
+    picked = aligned(len(flat) * (count // WIDE + 1), flat).reshape(len(flat), -1)
+    for t in range(len(places)):
+        for row in range(len(flat)):
+            for n in range(np.uint64(count)):
+                picked[row, n] = flat[row, places[t, start + n]]
+        for row in range(len(flat)):
+            for n in range(0, count, WIDE):
+                value = conjugate(load16(weights, t, first + n)) * load16(picked, row, n)
+                store16(value + load16(values, row, n) if t else value, values, row, n)
 
 
 @kernel
 def scatter(values: Array, places: Array, weights: Array, first: int, flat: Array) -> None:
     """Add the adjoint of `gather` to `flat`."""
+    count, start = values.shape[1], np.uint64(first)
+    weighted = aligned(count // WIDE + 1, flat).reshape(-1)
     for row in range(len(flat)):
         for t in range(len(places)):
-            for n in range(values.shape[1]):
-                at = np.uint64(first + n)
-                flat[row, np.uint64(places[t, at])] += weights[t, at] * values[row, n]
+            for n in range(0, count, WIDE):
+                store16(load16(weights, t, first + n) * load16(values, row, n), weighted, n)
+            for n in range(np.uint64(count)):
+                flat[row, places[t, start + n]] += weighted[n]
 
 
 @kernel

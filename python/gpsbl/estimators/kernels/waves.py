@@ -4,6 +4,18 @@ import numpy as np
 
 from gpsbl.checks import Array
 from gpsbl.estimators.kernels.jit import kernel
+from gpsbl.estimators.kernels.lanes import (
+    WIDE,
+    aligned,
+    conjugate,
+    load4,
+    load16,
+    root,
+    squared,
+    store,
+    store16,
+    zeros16,
+)
 from gpsbl.estimators.kernels.samples import KNEE, TERMS
 
 # The histogram has so many levels, evenly spaced in p/(p + KNEE) up to the second.
@@ -64,9 +76,10 @@ def by_level(
     A sum of weight·|z|²·f(p) or of z*·residual·f(p) is the same over either, for any smooth f of
     the power p = drive·|z|²: each sample is shared between the two next levels of a histogram.
     """
-    sums, real = np.zeros((_LEVELS + 1, 4)), waves.real.dtype
-    work = np.empty((4, waves.shape[1]), real)
-    _add_by_level(waves, residual, drive.astype(real), weights.astype(real), work, sums)
+    moments, real = np.zeros((_LEVELS + 1, 2, 4)), waves.real.dtype
+    _add_by_level(waves, residual, drive.astype(real), weights.astype(real), moments)
+    sums = moments[:, 0] - moments[:, 1]
+    sums[1:] += moments[:-1, 1]
     heard = np.flatnonzero(sums[:, 0] > 0)
     energy, shares = sums[heard, 0], heard / _LEVELS * _HIGHEST
     z, match = np.sqrt(energy) + 0j, sums.view(np.complex128)[heard, 1]
@@ -74,10 +87,9 @@ def by_level(
 
 
 @kernel
-def _add_by_level(
-    waves: Array, residual: Array, drive: Array, weights: Array, work: Array, sums: Array
-) -> None:
-    real = work.dtype.type
+def _add_by_level(waves: Array, residual: Array, drive: Array, weights: Array, sums: Array) -> None:
+    """Add each sample at the level below it, and again times its way to the next."""
+    real, work = drive.dtype.type, np.empty(4 * waves.shape[1])
     knee, steps, last = real(KNEE), real(_LEVELS / _HIGHEST), real(_LEVELS - 0.5)
     for row in range(len(waves)):
         scale, weight = drive[row], weights[row]
@@ -85,30 +97,44 @@ def _add_by_level(
             z = waves[row, n]
             power, match = z.real * z.real + z.imag * z.imag, z.conjugate() * residual[row, n]
             place = steps * scale * power / (scale * power + knee)
-            work[0, n], work[1, n] = weight * power, place if place < last else last
-            work[2, n], work[3, n] = match.real, match.imag
+            work[4 * n], work[4 * n + 1] = weight * power, place if place < last else last
+            work[4 * n + 2], work[4 * n + 3] = match.real, match.imag
         for n in range(waves.shape[1]):
-            below = np.uint64(work[1, n])
-            above, share = below + np.uint64(1), work[1, n] - below
-            energy, along, across = work[0, n], work[2, n], work[3, n]
-            sums[below, 0] += energy - share * energy
-            sums[below, 2] += along - share * along
-            sums[below, 3] += across - share * across
-            sums[above, 0] += share * energy
-            sums[above, 2] += share * along
-            sums[above, 3] += share * across
-
-
-def reject(values: Array, unit: Array) -> None:
-    """Take from each column of (rows, N) its part along the same column of `unit`."""
-    _reject(values, unit, np.zeros(values.shape[1], values.dtype))
+            sample, below = load4(work, 4 * n), int(work[4 * n + 1])
+            store(load4(sums, below, 0, 0) + sample, sums, below, 0, 0)
+            store(load4(sums, below, 1, 0) + sample * (work[4 * n + 1] - below), sums, below, 1, 0)
 
 
 @kernel
-def _reject(values: Array, unit: Array, along: Array) -> None:
-    for row in range(len(values)):
-        for n in range(len(along)):
-            along[n] += unit[row, n].conjugate() * values[row, n]
-    for row in range(len(values)):
-        for n in range(len(along)):
-            values[row, n] -= unit[row, n] * along[n]
+def reject(values: Array, units: Array) -> None:
+    """Take from each column of (count, rows, N) its parts along the same column of the `units`.
+
+    Without any `units`, make the values' own columns orthonormal, by Gram and Schmidt.
+    """
+    rows, layers = values.shape[1], len(units) or len(values)
+    own, block = aligned(rows, values), aligned(layers * rows, values)
+    for first in range(0, values.shape[2], WIDE):
+        for layer in range(len(units)):
+            for row in range(rows):
+                store16(load16(units, layer, row, first), block, layer * rows + row, 0)
+        for index in range(len(values)):
+            for row in range(rows):
+                store16(load16(values, index, row, first), own, row, 0)
+            for start in range(0, rows * (len(units) or index), rows):
+                along = zeros16(own)
+                for row in range(rows):
+                    along = along + conjugate(load16(block, start + row, 0)) * load16(own, row, 0)
+                for row in range(rows):
+                    left = load16(own, row, 0) - along * load16(block, start + row, 0)
+                    store16(left, own, row, 0)
+            if not len(units):
+                energy = squared(zeros16(own)) + 1e-30
+                for row in range(rows):
+                    energy = energy + squared(load16(own, row, 0))
+                scale = 1 / root(energy)
+                for row in range(rows):
+                    unit = load16(own, row, 0) * scale
+                    store16(unit, own, row, 0)
+                    store16(unit, block, index * rows + row, 0)
+            for row in range(rows):
+                store16(load16(own, row, 0), values, index, row, first)

@@ -106,11 +106,16 @@ class BeamFilter(ABC):
             share = np.mean(np.minimum(share / (live * share + 1 - share), alone), axis=0)
         return common.unseen + common.noise_var * (common.mode_energies @ share)
 
+    @property
+    def dtype(self) -> type:
+        """The answer's, in as low a precision as will do."""
+        single = self.profile.modes[-1] < _SINGLE_OUTPUT_SNR * self.profile.noise_var
+        return np.complex64 if single else np.complex128
+
     @cached_property
     def outputs(self) -> Array:
-        """The profile's, in as low a precision as will do."""
-        single = self.profile.modes[-1] < _SINGLE_OUTPUT_SNR * self.profile.noise_var
-        return self.profile.outputs.astype(np.complex64 if single else np.complex128, copy=False)
+        """The profile's, in that."""
+        return self.profile.outputs.astype(self.dtype, copy=False)
 
     def scaled(self, factor: float) -> "BeamFilter":
         """Return the filter for a channel along the same rays, with `factor` times the power."""
@@ -199,19 +204,22 @@ class _ByCluster(BeamFilter):
         return self.of(profile, [part.under(own) for part, (_, own) in pairs], self.gains)
 
     def __call__(self, coordinates: Array) -> tuple[Array, float]:
-        common = self.profile
-        mean, innovation = coordinates * common.gains, _chi_square(common, coordinates)
-        for (whitening, own), part in zip(common.clusters, self.parts, strict=True):
-            filtered, more = part(seen := coordinates @ whitening)
-            mean += (filtered - seen * own.gains) @ whitening.conj().T
-            innovation += more - _chi_square(own, seen)
-        return mean.astype(coordinates.dtype), innovation
+        common, (whitening, back, gains, variances) = self.profile, self.profile.to_clusters
+        seen = product(coordinates, whitening.astype(coordinates.dtype, copy=False))
+        innovation = _chi_square(coordinates, common.modes + common.noise_var)
+        innovation -= _chi_square(seen, variances)
+        change, first = seen * -gains.astype(seen.real.dtype), 0
+        for part in self.parts:
+            own = slice(first, first := first + len(part.profile.modes))
+            filtered, more = part(seen[:, own])
+            change[:, own] += filtered
+            innovation += more
+        mean = product(change, back.astype(coordinates.dtype, copy=False))
+        return mean + coordinates * common.gains.astype(mean.real.dtype), innovation
 
 
-def _chi_square(profile: Profile, coordinates: Array) -> float:
-    return float(by_column(coordinates) @ (1 / (profile.modes + profile.noise_var))) / len(
-        coordinates
-    )
+def _chi_square(coordinates: Array, variances: Array) -> float:
+    return float(by_column(coordinates) @ (1 / variances)) / len(coordinates)
 
 
 def filled(seen: Array, mean: Array, weights: Array) -> Array:
@@ -225,7 +233,10 @@ def learn(
     """Return the filter for (frames·M, r), where beam b has `levels[b]` times the noise."""
     if len(profile.modes) <= _MOST_JOINT:
         return _learn_joint(profile, beams, coordinates, levels, gains)
-    parts = [_learn_joint(own, beams, coordinates @ w, levels) for w, own in profile.clusters]
+    seen = product(coordinates, profile.to_clusters[0].astype(coordinates.dtype, copy=False))
+    clusters = [own for _, own in profile.clusters]
+    columns = np.split(seen, np.cumsum([len(own.modes) for own in clusters[:-1]], dtype=int), 1)
+    parts = [_learn_joint(x, beams, own, levels) for x, own in zip(clusters, columns, strict=True)]
     return _ByCluster.of(profile, parts, gains)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,8 @@ _FALSE_ALARM = 0.01
 # Under a Hann window, cells so far apart have independent noise.
 _APART = 3
 _MOST_COMPARED = 24
+# The thresholds are worked out for so many numbers of snapshots in each factor of e.
+_SNAPSHOT_STEPS = 64
 # The end of a user's delays is this share of them.
 _END = 0.25
 # A path is early from so many cells before the FFT window.
@@ -30,6 +32,8 @@ _EARLY = 2
 _MOST_SHIFTS, _SHIFTED = 24, 1e-5
 # Inner products are real if their imaginary parts are below this share of the largest.
 _REAL = 1e-12
+# Two bands have the same pilots if those differ by less than this.
+_ALIKE = 1e-6
 
 
 class Periodogram(NamedTuple):
@@ -38,7 +42,7 @@ class Periodogram(NamedTuple):
     Attributes:
         power: (atoms,), scaled so that noise gives its variance.
         floor: The level of its quietest part.
-        snapshots: How many independent rows that noise has. Distortion has fewer than antennas.
+        snapshots: The independent rows of one band's noise. Distortion has fewer than antennas.
         detected: (atoms,), whether the power stands out.
     """
 
@@ -68,9 +72,17 @@ class Band:
         early_odds: (atoms,), how much likelier an early user's path is there than anywhere before
             the window, if users are typically early by half the prefix.
         energy: (G,), the squared norm of each user's atoms.
+        model: The first part of the same `whole` band whose atoms, times the (N,) `ramp` of unit
+            modulus, are this one's. A channel's statistics are the same in both.
     """
 
-    def __init__(self, operator: GridOperator, number: int, tones: slice | None = None) -> None:
+    def __init__(
+        self,
+        operator: GridOperator,
+        number: int,
+        tones: slice | None = None,
+        whole: "Band | None" = None,
+    ) -> None:
         self._operator, self.number, grid = operator, number, operator.grid
         self.group = group = operator.groups[number]
         self.tones = tones = tones or slice(0, len(operator.bins))
@@ -107,6 +119,21 @@ class Band:
         self.early_odds = -first / usual * np.exp(np.minimum(self.delays, 0) / usual)
         phasors = np.exp(-1j * np.pi / self._points * np.arange(2 * self._points))
         self._phasors = phasors, phasors.astype(np.complex64)
+        # The pilots' pattern repeats after so many subcarriers.
+        self._repeat = parts * self._stride
+        self._reaches: dict[float, Array] = {}
+        self._models: list[Band] = whole._models if whole else []
+        self.model, self.ramp = self._find_model()
+
+    def _find_model(self) -> "tuple[Band, Array]":
+        for model in self._models:
+            pairs = (self._bins, model._bins), (self._all_bins, model._all_bins)
+            if all(np.array_equal(*pair) for pair in pairs) and self._period == model._period:
+                ramp = np.exp(1j * np.angle(np.sum(self.pilots * model.pilots.conj(), axis=0)))
+                if np.abs(self.pilots - ramp * model.pilots).max() < _ALIKE:
+                    return model, ramp
+        self._models.append(self)
+        return self, np.ones(len(self._bins), complex)
 
     @cached_property
     def halves(self) -> "tuple[Band, ...]":
@@ -115,8 +142,12 @@ class Band:
         if len(used) < 2:
             return ()
         middle = int(used[len(used) // 2 - 1] + used[len(used) // 2] + 1) // 2
+        # Parts that begin at the same place of the pattern can be alike.
+        even = self.tones.start + round(self.width / 2 / self._repeat) * self._repeat
+        if abs(np.searchsorted(used, even) - len(used) / 2) < len(used) / 8:
+            middle = even
         parts = slice(self.tones.start, middle), slice(middle, self.tones.stop)
-        return tuple(Band(self._operator, self.number, part) for part in parts)
+        return tuple(Band(self._operator, self.number, part, self) for part in parts)
 
     def within(self, whole: "Band") -> tuple[slice, slice]:
         """Return this band's `rows` and `tones`, counted within a band that it is a part of."""
@@ -150,6 +181,8 @@ class Band:
     @cached_property
     def _by_lag(self) -> tuple[Array, Array]:
         """(G, G, lags), with the lag 0 in the middle, and the (G,) phases of the users' atoms."""
+        if self.model is not self:
+            return self.model._by_lag
         products = np.zeros((self._period, *[len(self.pilots)] * 2), np.complex128)
         pilots, most = self.pilots.T, np.ptp(self.steps)
         np.add.at(products, self._bins // self._stride, pilots.conj()[..., None] * pilots[:, None])
@@ -171,6 +204,11 @@ class Band:
         return paths[:-1]
 
     @cached_property
+    def unsent(self) -> dict[str, Array]:
+        """One over a lone user's pilots, in either precision."""
+        return {kind: (1 / self.pilots).astype(kind) for kind in "FD"}
+
+    @cached_property
     def alias(self) -> Array | None:
         """Each subcarrier's factor for the delay that a lone user's comb cannot tell from 0."""
         if len(self.pilots) > 1 or self._stride == 1:
@@ -179,11 +217,12 @@ class Band:
 
     def near(self, marked: Array, cells: float) -> Array:
         """Return which atoms lie within so many cells of a marked one of the same user."""
-        radius = round(cells * self.cell)
-        places = self.places[marked]
-        first, last = (
-            np.searchsorted(places, self.places + side) for side in (-radius, radius + 1)
-        )
+        if cells not in self._reaches:
+            sides = np.array([-1, 1]) * round(cells * self.cell) + (0, 1)
+            self._reaches[cells] = self.places.searchsorted(self.places + sides[:, None])
+        before = np.zeros(len(marked) + 1, int)
+        marked.cumsum(out=before[1:])
+        first, last = before.take(self._reaches[cells])
         return last > first
 
     @cached_property
@@ -191,17 +230,21 @@ class Band:
         """(atoms,), rising: the steps, with each user's far from the others'."""
         return self.steps + self.owner * (1 << 32)
 
-    def periodogram(self, values: Array, floor: float | None = None) -> Periodogram:
-        """Look for paths in (rows, N), above the given `floor` or else above its own."""
+    def periodogram(self, values: Array, floor: float | None = None, bands: int = 1) -> Periodogram:
+        """Look for paths in (rows, N), above the given `floor` or else above its own.
+
+        If the rows are those of several `bands`, a path has to stand out as it would in one. Weaker
+        power is mostly distortion, which would fill the delays at which the amplifier shows.
+        """
         taps = self._taps(values)
         power = by_column(taps) / len(taps)
-        spaced = np.arange(0, len(power), round(_APART * self.cell))
+        spaced = slice(None, None, round(_APART * self.cell))
         # Noise is in the quiet cells of a frame, and in the loud ones of what a profile leaves.
-        ordered = spaced[np.argsort(power[spaced] * (1 if floor is None else -1))]
-        snapshots = _snapshots(taps[:, ordered[: len(ordered) // 2][-_MOST_COMPARED:]])
-        cells = max(len(power) / self.cell, 1)
-        chances = 0.25, _FALSE_ALARM / cells, 1 - _FALSE_ALARM, 1 - _FALSE_ALARM / cells / 2
-        quartile, quietest, inside, outside = special.gammaincinv(snapshots, chances) / snapshots
+        ordered = (power[spaced] if floor is None else -power[spaced]).argsort()
+        compared = ordered[: len(ordered) // 2][-_MOST_COMPARED:]
+        snapshots = max(_snapshots(taps.take(compared * spaced.step, axis=1)) / bands, 1)
+        steps = round(_SNAPSHOT_STEPS * math.log(snapshots))
+        quartile, quietest, inside, outside = _quantiles(steps, max(len(power) / self.cell, 1))
         if floor is None:
             levels = np.sort(power)
             floor = max(min(levels[len(power) // 4] / quartile, levels[0] / quietest), NOISE_FLOOR)
@@ -258,6 +301,14 @@ def _cyclic_shifts(pilots: Array, places: Array) -> list[Fraction] | None:
     return shifts if parts <= _MOST_SHIFTS and fft.next_fast_len(parts, True) == parts else None
 
 
+@lru_cache(4096)
+def _quantiles(steps: int, cells: float) -> list[float]:
+    """Return noise's lower quartile, its least, and its thresholds in and outside the prefix."""
+    snapshots = math.exp(steps / _SNAPSHOT_STEPS)
+    chances = 0.25, _FALSE_ALARM / cells, 1 - _FALSE_ALARM, 1 - _FALSE_ALARM / cells / 2
+    return (special.gammaincinv(snapshots, chances) / snapshots).tolist()
+
+
 def _snapshots(taps: Array) -> float:
     """Return (tr R)²/tr R² for the covariance R of the columns, from the angles between them."""
     rows, count = taps.shape
@@ -265,5 +316,6 @@ def _snapshots(taps: Array) -> float:
     norms = gram.diagonal().real.astype(float)
     if count < 3 or not norms.all():
         return rows
-    alike = (by_column(gram, 1 / norms) @ (1 / norms) - count) / (count * (count - 1))
+    norms = 1 / norms
+    alike = (by_column(gram, norms) @ norms - count) / (count * (count - 1))
     return float(min(max(1 / max(alike, 1e-9), 1), rows))

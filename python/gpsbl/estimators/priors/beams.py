@@ -61,16 +61,17 @@ class Beams:
         pool = np.exp(-0.5 * np.minimum(distances, 60))
         self.pool = (pool / pool.sum(axis=0)).astype(np.float32)
 
-    def adapted(self, rows: Array) -> "Beams":
-        """Return the beams for a user's (frames·M, r). A rectangle takes its own along one side.
+    def adapted(self, rows: Array, gains: Array) -> "Beams":
+        """Return the beams for a user's (frames·M, r), whose columns count by their `gains`.
 
-        Paths spread far less in elevation than in azimuth, and a side of a few antennas has beams
-        too wide to show that. The eigenvectors of the covariance along the side do, as in the
-        Kronecker model (Kermoal et al., IEEE J. Sel. Areas Commun. 20(6), 2002).
+        A rectangle takes its own along one side. Paths spread far less in elevation than in
+        azimuth, and a side of a few antennas has beams too wide to show that. The eigenvectors of
+        the covariance along the side do, as in the Kronecker model (Kermoal et al., IEEE J. Sel.
+        Areas Commun. 20(6), 2002).
         """
         if self.shape is None or 1 in self.shape:
             return self
-        planes = rows.reshape(-1, self.members.size, rows.shape[1]).take(self.members, axis=1)
+        planes = (rows * gains).reshape(-1, self.members.size, len(gains)).take(self.members, 1)
         planes = planes.reshape(-1, *self.shape, rows.shape[1])
         sides = (planes.swapaxes(0, axis).reshape(n, -1) for axis, n in enumerate(self.shape, 1))
         spectra = [np.linalg.eigh(side @ side.conj().T) for side in sides]

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpsbl.checks import Array
 from gpsbl.estimators.core.ofdm_operator import GridOperator
+from gpsbl.estimators.kernels.matmul import product
 from gpsbl.estimators.kernels.rows import energies
 from gpsbl.estimators.priors.delay_profile import Profile
 from gpsbl.estimators.priors.motion import Motion, Span, follow
@@ -82,7 +83,9 @@ class Posterior:
     def coordinates(self) -> list[Array]:
         """The message in each profile's basis, (M, r)."""
         values, dtype = self.message.values, self.message.mean.dtype
-        return [values[p.band.number][:, p.band.rows] @ p.bases(dtype)[0] for p in self.profiles]
+        return [
+            product(values[p.band.number][:, p.band.rows], p.bases(dtype)[0]) for p in self.profiles
+        ]
 
     @cached_property
     def means(self) -> list[Array]:
@@ -151,11 +154,15 @@ class Posterior:
     @cached_property
     def channels(self) -> list[Array]:
         """Each group's mean channels at its values, (G, M, N)."""
-        groups, mean = self.message.operator.groups, self.message.mean
+        return self.channels_of(slice(None))
+
+    def channels_of(self, antennas: slice) -> list[Array]:
+        """Return those of some antennas."""
+        groups, mean = self.message.operator.groups, self.message.mean[antennas]
         channels = [np.empty((len(g.users), len(mean), len(g.tones)), mean.dtype) for g in groups]
-        for profile, own in zip(self.profiles, self.means, strict=True):
-            band = profile.band
-            channels[band.number][..., band.rows] = own @ profile.at_pilots(mean.dtype)
+        for one, own in zip(self.profiles, self.means, strict=True):
+            out = [(channel, one.band.rows.start) for channel in channels[one.band.number]]
+            one.channels(own[antennas], out, at_pilots=True)
         return channels
 
     def frame_of(self, index: int, coordinates: Array) -> Array:

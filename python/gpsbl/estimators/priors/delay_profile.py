@@ -8,12 +8,18 @@ C = Σ γ_d·a_d·a_dᴴ + σ²·I, the fixed point of the evidence is
 All of it is done in the span of the atoms that the periodogram points to, which has about one
 dimension for each resolved delay. The antennas are the snapshots of M-SBL (Wipf and Rao, IEEE
 Trans. Signal Processing 55(7), 2007).
+
+A wide band is split into parts. With uncorrelated scattering the covariance over frequency is
+Toeplitz, so parts with the same pilots have the same profile, and count as further snapshots of it.
+The cubic work is then done once, however wide the band is.
 """
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
-from itertools import pairwise
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache, wraps
+from itertools import compress, pairwise
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.linalg import lapack
@@ -22,7 +28,7 @@ from gpsbl.checks import Array
 from gpsbl.estimators.core.setup import NOISE_FLOOR
 from gpsbl.estimators.kernels import profile_steps
 from gpsbl.estimators.kernels.matmul import product
-from gpsbl.estimators.kernels.rows import energies
+from gpsbl.estimators.kernels.rows import energies, median
 from gpsbl.estimators.priors.band import Band, Periodogram
 
 # These were set on the simulated clusters, where the error changes by 1 % if one is doubled.
@@ -43,7 +49,7 @@ _MARGIN = 2.5
 _SPAN_LOSS = 0.01
 # The work grows with the cube of the cells, so a band with more than so many a user is halved.
 _MOST_CELLS, _MOST_CELLS_SHARED, _LEAST_CELLS = 64, 192, 8
-# A band that has a profile is halved only at so many times that, which loses the profile.
+# That takes so many times as many values; or cells, if the band would lose its profile by it.
 _ROOM_TO_GROW = 1.5
 # With less than this share of the dimensions free of paths, a known noise level beats a learned.
 _ENOUGH_FREE = 0.15
@@ -58,9 +64,28 @@ _CLUSTER_CELLS = 24
 # Single precision serves the steps up to this signal-to-noise ratio over all values, and the
 # interpolation up to the second, of the strongest mode.
 _SINGLE_SNR, _SINGLE_OUTPUT_SNR = 1e5, 2e5
+# With more than so many rows for each dimension, the steps take a factor of their covariance.
+_MOST_ROWS = 3
 _EIGH = {"f": lapack.ssyevd, "d": lapack.dsyevd, "F": lapack.cheevd, "D": lapack.zheevd}
 # What a `Profile` has worked out that holds at any scale.
-_SCALE_FREE = {"_single", "_double", "_shared_pilots", "outputs", "mode_energies", "wrapped"}
+_SCALE_FREE = {"outputs", "mode_energies", "wrapped", "owned", "_responses", "_complement"}
+_OF_A_BAND = {"_single", "_double", "_beside"}
+# A part whose noise differs from the others' by this factor is learned by itself.
+_OTHER_NOISE = 2.0
+
+_Value = TypeVar("_Value")
+
+
+def _shared(method: "Callable[[Profile], _Value]") -> "cached_property[_Value]":
+    """A cached property that is worked out once for all profiles that are `alike`."""
+
+    @wraps(method)
+    def get(self: "Profile") -> _Value:
+        if method.__name__ not in self._common:
+            self._common[method.__name__] = method(self)
+        return self._common[method.__name__]
+
+    return cached_property(get)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +112,12 @@ class Profile:
     noise_var: float
     snapshots: float
     learned_on: tuple[int, float]
+    _common: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def _like(self, other: "Profile") -> "Profile":
+        """Share all that does not depend on the band with the other, and return this one."""
+        vars(self)["_common"] = other._common
+        return self
 
     def bases(self, dtype: np.dtype) -> tuple[Array, Array]:
         """Return the (N, r) that takes rows of values to c + noise, and the (r, N) back."""
@@ -104,12 +135,41 @@ class Profile:
         analysis = np.conjugate(self.basis, dtype=dtype, order="C")
         return analysis, np.ascontiguousarray(self.basis.T, dtype)
 
+    def inside(self, values: Array) -> Array:
+        """Return the part of (rows, N) in the basis's span, by the narrower of it and the rest."""
+        if 2 * len(self.modes) <= len(self.basis):
+            analysis, synthesis = self.bases(values.dtype)
+            return product(product(values, analysis), synthesis)
+        if (kind := values.dtype.char) not in self._beside:
+            rest = self._complement * self.band.ramp
+            self._beside[kind] = np.conjugate(rest.T, dtype=kind, order="C"), rest.astype(kind, "C")
+        analysis, synthesis = self._beside[kind]
+        return values - product(product(values, analysis), synthesis)
+
     @cached_property
+    def _beside(self) -> dict[str, tuple[Array, Array]]:
+        """As `bases`, for what is orthogonal to them, by the type's character."""
+        return {}
+
+    @_shared
+    def _complement(self) -> Array:
+        """(N − r, N), orthonormal rows beside the basis, in the band's model."""
+        basis = self.basis * self.band.ramp.conj()[:, None].astype(self.basis.dtype)
+        reflect, multiply = lapack.get_lapack_funcs(("geqrf", "unmqr"), (basis,))
+        (size, rank), room = basis.shape, 64 * len(basis)
+        units = np.eye(size, size - rank, -rank, basis.dtype)
+        return (
+            multiply("L", "N", *reflect(basis, room)[:2], units, room)[0].T
+            if units.size
+            else units.T
+        )
+
+    @_shared
     def gains(self) -> Array:
         """(r,), the Wiener filter's."""
         return self.modes / (self.modes + self.noise_var)
 
-    @cached_property
+    @_shared
     def outputs(self) -> Array:
         """(G, r, subcarriers): the mean of each user's channel given c, which interpolates too."""
         responses = self.band.responses(self.which, single=self._coarse)
@@ -118,7 +178,7 @@ class Profile:
             responses[late] *= 1 + np.outer(self.wrapped[late], self.band.alias - 1)
         return self._through(responses)
 
-    @cached_property
+    @_shared
     def wrapped(self) -> Array:
         """(D,), the probability that an early path is a late one, a period of the comb later.
 
@@ -135,17 +195,32 @@ class Profile:
         chances = early * late / (late + _EARLY_USERS * band.early_odds[which] + 1e-300)
         return np.where(chances > 1e-3, chances, 0)
 
-    def at_pilots(self, dtype: np.dtype) -> Array:
-        """Return (G, r, N): the same as `outputs`, at the band's values."""
-        if len(self.band.pilots) == 1:
-            return (self.bases(dtype)[1] * (1 / self.band.pilots).astype(dtype))[None]
-        return self._shared_pilots.astype(dtype, copy=False)
+    def channels(self, means: Array, out: list[tuple[Array, int]], at_pilots: bool = False) -> None:
+        """Write each user's channel for (M, r) into its array of M rows, from its column on.
 
-    @cached_property
-    def _shared_pilots(self) -> Array:
-        if np.array_equal(self.band.frequencies, self.band.all_frequencies):
-            return self.outputs
-        return self._through(self.band.responses(self.which, True, self._coarse))
+        With `at_pilots` they are the channels at the band's values only.
+        """
+        if len(out) == 1 and at_pilots:
+            product(means, self.bases(means.dtype)[1] * self.band.unsent[means.dtype.char], *out[0])
+            return
+        if len(out) == 1:
+            product(means, self.outputs[0], *out[0])
+            return
+        # A user has far fewer atoms than all have modes.
+        weights, *responses = self._responses
+        gains = product(means, weights)
+        for own, place in zip(self.owned, out, strict=True):
+            product(gains[:, own], responses[at_pilots][own], *place)
+
+    @_shared
+    def _responses(self) -> tuple[Array, ...]:
+        """The (r, D) that take c to the atoms' gains, and the atoms on all tones and at pilots."""
+        both = [self.band.responses(self.which, x, self._coarse) for x in (False, True)]
+        return self._weights.astype(both[0].dtype, "C"), *both
+
+    @property
+    def _weights(self) -> Array:
+        return self.atoms.conj() * (self.powers / self.modes[:, None])
 
     @property
     def _coarse(self) -> bool:
@@ -153,38 +228,40 @@ class Profile:
         return bool(self.modes[-1] < _SINGLE_OUTPUT_SNR * self.noise_var)
 
     def _through(self, responses: Array) -> Array:
-        weights = self.atoms.conj() * (self.powers / self.modes[:, None])
-        weights = in_precision(weights, responses.dtype == np.complex64)
+        weights = in_precision(self._weights, responses.dtype == np.complex64)
         outputs = np.empty((len(self.owned), len(weights), responses.shape[1]), responses.dtype)
         for own, output in zip(self.owned, outputs, strict=True):
             product(weights[:, own], responses[own], output)
         return outputs
 
-    @cached_property
+    @_shared
     def owned(self) -> list[slice]:
         """Each user's part of the atoms."""
         ends = np.searchsorted(self.band.owner[self.which], np.arange(len(self.band.pilots) + 1))
         return [slice(*pair) for pair in pairwise(ends.tolist())]
 
-    @cached_property
+    @_shared
     def mode_energies(self) -> Array:
         """(G, r): the energy that each mode has in each user's channel."""
         users, size, tones = self.outputs.shape
         return energies(self.outputs.reshape(-1, tones)).reshape(users, size)
 
-    @cached_property
+    @_shared
     def user_powers(self) -> Array:
         """(G,), the sum of each user's γ."""
         return np.bincount(self.band.owner[self.which], self.powers, len(self.band.pilots))
 
-    @cached_property
+    @_shared
     def strongest_taps(self) -> Array:
         """(r, G): each user's strongest atom at unit length, or 0 if it has none."""
-        owned = self.band.owner[self.which] == np.arange(len(self.band.pilots))[:, None]
-        atoms = self.atoms[:, np.argmax(self.powers * owned, axis=1)]
-        return atoms * (owned.any(axis=1) / np.linalg.norm(atoms, axis=0))
+        taps = np.zeros((len(self.modes), len(self.owned)), self.basis.dtype)
+        for user, own in enumerate(self.owned):
+            if own.stop > own.start:
+                atom = self.atoms[:, own.start + self.powers[own].argmax()]
+                taps[:, user] = atom / math.sqrt(np.vdot(atom, atom).real)
+        return taps
 
-    @cached_property
+    @_shared
     def clusters(self) -> "list[tuple[Array, Profile]]":
         """The profile of each run of delays, and the (r, r′) that takes rows of c + noise to it.
 
@@ -211,6 +288,15 @@ class Profile:
             )
             parts.append((whitening.conj(), alone))
         return parts
+
+    @_shared
+    def to_clusters(self) -> tuple[Array, Array, Array, Array]:
+        """The matrices of all `clusters` side by side, the adjoint, their gains and variances."""
+        matrices, alone = zip(*self.clusters, strict=True)
+        joined = np.hstack(matrices).astype(self.basis.dtype)
+        modes = np.concatenate([one.modes for one in alone])
+        variances = modes + self.noise_var
+        return joined, np.conjugate(joined.T, order="C"), modes / variances, variances
 
     def _runs(self, first: int, last: int) -> list[slice]:
         if last - first <= _CLUSTER_CELLS * self.band.cell:
@@ -239,34 +325,47 @@ class Profile:
         explained = np.sum(np.abs(coordinates) ** 2 @ self.gains) / self.noise_var
         return float(explained + len(coordinates) * np.log1p(-self.gains).sum())
 
-    @cached_property
+    @_shared
     def unseen(self) -> Array:
         """(G,), the energy of each user's channel of which c says nothing."""
         return np.maximum(self.user_powers * self.band.width - self.mode_energies @ self.modes, 0)
 
 
-def learn(band: Band, values: Array, last: Profile | None, known: float | None) -> list[Profile]:
-    """Return the profile of the group's (rows, values) in a band, or those of its parts.
+def alike(profiles: Sequence[Profile]) -> list[list[int]]:
+    """Return the indices of the profiles, in the sets that were learned as one."""
+    sets: dict[int, list[int]] = {}
+    for index, one in enumerate(profiles):
+        sets.setdefault(id(one._common), []).append(index)
+    return list(sets.values())
 
-    It starts from the `last` one, and adds the paths that that leaves. `known` is the level of
-    the thermal noise, if it is known.
+
+def learn(
+    bands: Sequence[Band], values: Array, lasts: Sequence[Profile], known: float | None
+) -> list[Profile]:
+    """Return the profile of the group's (rows, values) in bands of one model, or in their parts.
+
+    It starts from the bands' `lasts`, if there are any, and adds the paths that those leave.
+    `known` is the level of the thermal noise, if it is known.
     """
-    own = values[:, band.rows]
+    band, last, own = bands[0], lasts[0] if lasts else None, values[:, bands[0].rows]
+    ramps = [(other.ramp * band.ramp.conj()) for other in bands[1:]]
+    if ramps:
+        pairs = zip(bands[1:], ramps, strict=True)
+        own = np.vstack([own, *(values[:, b.rows] * x.conj().astype(own.dtype) for b, x in pairs)])
     if last is None:
-        periodogram = band.periodogram(own)
+        periodogram = band.periodogram(own, None, len(bands))
     else:
-        analysis, synthesis = last.bases(own.dtype)
-        left = own - product(inside := product(own, analysis), synthesis)
+        left = own - (inside := last.inside(own))
         free = own.shape[1] - len(last.modes)
-        level = float(np.vdot(left, left).real) / (len(own) * free) if free else last.noise_var
-        periodogram = band.periodogram(left, max(level, NOISE_FLOOR))
-        growth = float(np.vdot(inside, inside).real) / len(own) / (last.learned_on[1] + 1e-300)
+        level = float(energies(left).sum()) / (len(own) * free) if free else last.noise_var
+        periodogram = band.periodogram(left, max(level, NOISE_FLOOR), len(bands))
+        growth = float(energies(inside).sum()) / len(own) / (last.learned_on[1] + 1e-300)
         if (
             len(own) == last.learned_on[0]
             and abs(level - growth * last.noise_var) < _UNCHANGED * level
             and periodogram.detected.sum() == periodogram.detected[last.which].sum()
         ):
-            return [_rescaled(last, growth, max(level, known or 0), periodogram.snapshots)]
+            return _rescaled(lasts, growth, max(level, known or 0), periodogram.snapshots)
     tried = band.near(periodogram.detected, _MARGIN)
     tried[np.argmax(periodogram.power)] = True
     if last is not None:
@@ -274,26 +373,45 @@ def learn(band: Band, values: Array, last: Profile | None, known: float | None) 
     users = len(band.pilots)
     most = max(min(_MOST_CELLS * users, _MOST_CELLS_SHARED), _LEAST_CELLS * users)
     cells = min(tried.sum() / band.cell, own.shape[1])
-    if cells > most * (1 if last is None else _ROOM_TO_GROW) and band.halves:
-        parts = band.halves
-        for _ in range(int(math.log2(cells / most)) - 1):
-            parts = tuple(half for part in parts for half in part.halves or (part,))
-        return [one for part in parts for one in learn(part, values, None, known)]
-    return [_fit(band, own, np.flatnonzero(tried), periodogram, last, known)]
+    if cells > most and (cells if lasts else own.shape[1]) > _ROOM_TO_GROW * most and band.halves:
+        parts = [half for one in bands for half in one.halves]
+        for _ in range(math.ceil(math.log2(cells / most)) - 1):
+            parts = [half for part in parts for half in part.halves or (part,)]
+        return [one for same in _sets(parts, values) for one in learn(same, values, (), known)]
+    first = _fit(band, own, np.flatnonzero(tried), periodogram, last, known)
+    if not ramps:
+        return [first]
+    bases = (first.basis * ramp[:, None].astype(first.basis.dtype) for ramp in ramps)
+    others = zip(bases, bands[1:], strict=True)
+    return [first, *(replace(first, basis=x, band=other)._like(first) for x, other in others)]
 
 
-def _rescaled(last: Profile, growth: float, noise_var: float, snapshots: float) -> Profile:
-    rows, energy = last.learned_on
-    scaled = replace(
-        last,
-        powers=last.powers * growth,
-        modes=last.modes * growth,
-        noise_var=noise_var,
-        snapshots=snapshots,
-        learned_on=(rows, energy * growth),
-    )
-    vars(scaled).update({name: vars(last)[name] for name in _SCALE_FREE & vars(last).keys()})
-    return scaled
+def _sets(parts: list[Band], values: Array) -> list[list[Band]]:
+    """Return the parts in sets of one model and of about one noise level."""
+    sets, odd = [], []
+    for model in dict.fromkeys(part.model for part in parts):
+        same = [part for part in parts if part.model is model]
+        if len(same) > 1:
+            floors = np.array([part.periodogram(values[:, part.rows]).floor for part in same])
+            apart = np.abs(np.log(floors / median(floors))) > math.log(_OTHER_NOISE)
+            odd += [[part] for part in compress(same, apart)]
+            same = list(compress(same, ~apart))
+        sets += [same] * bool(same)
+    return sets + odd
+
+
+def _rescaled(
+    lasts: Sequence[Profile], growth: float, noise_var: float, snapshots: float
+) -> list[Profile]:
+    first, (rows, energy), profiles = lasts[0], lasts[0].learned_on, []
+    common = {name: first._common[name] for name in _SCALE_FREE & first._common.keys()}
+    powers, modes = first.powers * growth, first.modes * growth
+    for last in lasts:
+        rest = last.atoms, noise_var, snapshots, (rows, energy * growth)
+        profiles.append(one := Profile(last.band, last.which, powers, last.basis, modes, *rest))
+        bases = {name: vars(last)[name] for name in _OF_A_BAND & vars(last).keys()}
+        vars(one).update(bases, _common=common)
+    return profiles
 
 
 def _fit(
@@ -321,6 +439,7 @@ def _fit(
     near, adjoint = bell(_NEIGHBOURHOOD * band.cell), np.conjugate(atoms.T, order="C")
     # Real atoms meet the real and the imaginary parts as rows of their own.
     seen = np.concatenate([inside.real, inside.imag]) if band.real else inside.conj()
+    seen = _fewer(seen) if len(seen) > _MOST_ROWS * len(atoms) else seen
     norms, heard = np.empty((2, len(which)), atoms.real.dtype)
     for _ in range(_COLD_STEPS if last is None else _WARM_STEPS):
         ratios = powers / noise_var
@@ -364,16 +483,33 @@ def _eigh(matrix: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
+def _factor(
+    table: Array, rows: Array, columns: Array, share: float, most: int
+) -> tuple[Array, Array]:
+    """Return up to `most` rows of `profile_steps.pivoted_cholesky`, and their pivots."""
+    upper, pivots = np.empty((most, len(rows)), table.dtype), np.empty(most, int)
+    rank = profile_steps.pivoted_cholesky(table, rows, columns, share, upper, pivots)
+    return upper[:rank], pivots[:rank]
+
+
+def _fewer(rows: Array) -> Array:
+    """Return no more rows than columns, with the same covariance."""
+    size, single = rows.shape[1], rows.dtype.char in "fF"
+    covariance, columns = in_precision(product(rows.T.conj(), rows), False), np.arange(size)
+    share = float(np.finfo(rows.dtype).eps) / 4
+    return in_precision(
+        _factor(covariance.ravel(), size * columns, columns, share, size)[0], single
+    )
+
+
 def _span(band: Band, which: Array, tolerance: float, single: bool) -> tuple[Array, Array]:
     """Return an orthonormal (r, N) that spans D atoms, and the (r, D) in it: pivoted Cholesky."""
-    gram, most = band.gram(which), min(len(which), len(band.frequencies))
-    upper, pivots = np.empty((most, len(which)), gram[0].dtype), np.empty(most, int)
-    share = min(max(tolerance, 1e-13), 1e-3)
-    if not (rank := profile_steps.pivoted_cholesky(*gram, share, upper, pivots)):
+    share, most = min(max(tolerance, 1e-13), 1e-3), min(len(which), len(band.frequencies))
+    upper, pivots = _factor(*band.gram(which), share, most)
+    if not len(upper):
         raise np.linalg.LinAlgError("the atoms have no energy")
-    upper, pivots = upper[:rank], pivots[:rank]
     invert = lapack.dtrtri if band.real else lapack.ztrtri
-    inverse = np.tril(invert(upper[:, pivots])[0].T)
+    inverse = invert(upper.take(pivots, axis=1).T, lower=True)[0]
     span = product(in_precision(inverse, single), band.atoms(which[pivots], single))
     if tolerance < 1e-7:  # The Gram matrix has squared the condition number.
         span = np.linalg.qr(span.T)[0].T

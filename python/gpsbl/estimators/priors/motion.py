@@ -62,9 +62,7 @@ class Span:
         """Return what orthogonal parts leave of the frames."""
         rest = frames.copy()
         for p, group in self._groups:
-            analysis, synthesis = p.bases(frames.dtype)
-            inside = product(group.gather(frames, p.band.rows), analysis)
-            group.scatter(product(-inside, synthesis), rest, p.band.rows)
+            group.scatter(p.inside(group.gather(frames, p.band.rows)), rest, p.band.rows, -1)
         return rest
 
     def has_bases_of(self, other: "Span") -> bool:

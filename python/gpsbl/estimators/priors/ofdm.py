@@ -5,6 +5,7 @@ of its own, and takes specular paths out first where that promises a lower error
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from gpsbl.checks import Array
 from gpsbl.estimators.core import messages as flat
 from gpsbl.estimators.core.ofdm_operator import GridOperator
 from gpsbl.estimators.impairments.gains import Gains
+from gpsbl.estimators.kernels.matmul import product
 from gpsbl.estimators.kernels.rows import by_column, energies
 from gpsbl.estimators.priors import angle_delay as angles
 from gpsbl.estimators.priors import delay_profile as profile
@@ -132,10 +134,12 @@ class Prior:
         earlier: Sequence[Message],
     ) -> Posterior:
         by_group = zip(*(one.whitened for one in (*earlier, message)), strict=True)
-        values = [np.concatenate(frames) for frames in by_group]
-        starts: Sequence[tuple[Band, Profile | None]]
-        starts = [(p.band, p) for p in last] if last else [(band, None) for band in self._bands]
-        parts = (profile.learn(band, values[band.number], old, known) for band, old in starts)
+        values = [np.concatenate(frames) if earlier else frames[0] for frames in by_group]
+        starts: list[tuple[list[Band], list[Profile]]] = [([band], []) for band in self._bands]
+        if last:
+            sets = ([last[index] for index in same] for same in profile.alike(last))
+            starts = [([one.band for one in same], same) for same in sets]
+        parts = (profile.learn(bands, values[bands[0].number], old, known) for bands, old in starts)
         return Posterior(message, [one for part in parts for one in part])
 
     def filters(
@@ -143,20 +147,24 @@ class Prior:
     ) -> list[BeamFilter]:
         """Learn each beam's profile, and the specular paths, behind chains of the given `gains`."""
         frames = [*(Posterior(message, posterior.profiles) for message in earlier), posterior]
-        filters = []
-        for index, one in enumerate(posterior.profiles):
-            rows = [_evened(x.coordinates[index], x.means[index], x.message, gains) for x in frames]
-            beams = self._beams.adapted((seen := np.concatenate(rows)) * one.gains)
-            levels = _noise_levels(posterior, index, beams, gains)
-            filters.append(angles.learn(one, beams, seen, levels, gains))
+        profiles, learned = posterior.profiles, {}
+        for same in profile.alike(profiles):
+            parts = [(x, index) for x in frames for index in same]
+            seen = np.concatenate([_evened(x, index, gains) for x, index in parts])
+            beams = self._beams.adapted(seen, (first := profiles[same[0]]).gains)
+            levels = _noise_levels(posterior, same, beams, gains)
+            learned[same[0]] = one = angles.learn(first, beams, seen, levels, gains)
+            learned |= {index: replace(one, profile=profiles[index]) for index in same[1:]}
+        filters = [learned[index] for index in range(len(profiles))]
         return filters if self._specular is None else self._specular.learn(posterior, filters)
 
     def channel(self, posterior: Posterior, filters: list[BeamFilter]) -> Channel:
         """Apply the filters."""
         message, grid = posterior.message, self.operator.grid
         weights, tones = message.weights, len(grid.subcarriers)
-        mean = np.empty((len(weights), grid.users, tones), filters[0].outputs.dtype)
+        mean: Array = np.empty((len(weights), grid.users, tones), filters[0].dtype)
         error, innovation, left = np.zeros(grid.users), [], energies(message.still)
+        rows = mean.reshape(len(mean), -1)
         for index, (one, seen) in enumerate(zip(filters, posterior.coordinates, strict=True)):
             common, band = one.profile, one.profile.band
             own, chi_square, errors = one.filtered(seen, posterior.means[index], weights)
@@ -164,8 +172,8 @@ class Prior:
             if specular is not None and specular[1].sum() < errors.sum():
                 mean[:, band.group.users, band.tones], errors = specular
             else:
-                for user, outputs in zip(band.group.users, one.outputs, strict=True):
-                    np.matmul(own, outputs, out=mean[:, user, band.tones], dtype=mean.dtype)
+                starts = band.group.users * tones + band.tones.start
+                common.channels(own.astype(mean.dtype), [(rows, at) for at in starts.tolist()])
             error[band.group.users] += errors / tones
             inside, values = energies(seen), message.values[band.number][:, band.rows]
             left += energies(seen - own) - inside
@@ -210,23 +218,30 @@ class Prior:
         )
 
 
-def _noise_levels(posterior: Posterior, index: int, beams: Beams, gains: Gains | None) -> Array:
+def _noise_levels(
+    posterior: Posterior, same: list[int], beams: Beams, gains: Gains | None
+) -> Array:
     """Return each beam's noise over the mean. A transmitter's distortion is in its beams."""
-    one, message = posterior.profiles[index], posterior.message
-    free, even = len(one.basis) - len(one.modes), np.ones(len(beams.pool))
-    if free < 2 or one.snapshots > 0.9 * len(message.weights):
+    first, message = posterior.profiles[same[0]], posterior.message
+    free, even = len(same) * (len(first.basis) - len(first.modes)), np.ones(len(beams.pool))
+    if free < 2 or first.snapshots > 0.9 * len(message.weights):
         return even
-    values = message.values[one.band.number][:, one.band.rows]
-    left = values - posterior.coordinates[index] @ one.bases(values.dtype)[1]
-    left *= message.weights[:, None].astype(left.real.dtype)
-    seen = beams.analyse(left if gains is None else gains.remove(left))
-    levels = by_column(seen.reshape(-1, len(even))) + 1e-300
+    levels = np.full(len(even), 1e-300)
+    for index in same:
+        one = posterior.profiles[index]
+        values = message.values[one.band.number][:, one.band.rows]
+        left = values - product(posterior.coordinates[index], one.bases(values.dtype)[1])
+        left *= message.weights[:, None].astype(left.real.dtype)
+        seen = beams.analyse(left if gains is None else gains.remove(left))
+        levels += by_column(seen.reshape(-1, len(even)))
     levels /= levels.mean()
     return np.maximum(levels, 1e-3) if levels.var() * free > _UNEVEN_NOISE else even
 
 
-def _evened(seen: Array, mean: Array, message: Message, gains: Gains | None) -> Array:
+def _evened(posterior: Posterior, index: int, gains: Gains | None) -> Array:
     """Return the array's own coordinates, with the noise of a sound antenna in every row."""
+    seen, weights = posterior.coordinates[index], posterior.message.weights
     if gains is None:
-        return filled(seen, mean, message.weights)
-    return filled(gains.remove(seen), gains.remove(mean), gains.antenna_weights(message.weights))
+        return seen if weights.min() == 1 else filled(seen, posterior.means[index], weights)
+    mean = gains.remove(posterior.means[index])
+    return filled(gains.remove(seen), mean, gains.antenna_weights(weights))

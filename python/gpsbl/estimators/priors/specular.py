@@ -14,11 +14,14 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from scipy.linalg import lapack
 
 from gpsbl.checks import Array
 from gpsbl.estimators.core.messages import Message, Posterior, mean_power
 from gpsbl.estimators.core.paths import PropagationPath, UserPaths
 from gpsbl.estimators.impairments.gains import Gains
+from gpsbl.estimators.kernels.matmul import product
+from gpsbl.estimators.kernels.rows import energies
 from gpsbl.estimators.priors.band import Band
 from gpsbl.estimators.priors.beams import Beams
 from gpsbl.estimators.priors.bearings import bearing
@@ -42,6 +45,8 @@ MISSED = 25.0
 _NOISIEST = 0.1
 # The most delays at which paths are looked for at once.
 _MAX_DELAYS = 1024
+# Single precision tells singular values from the noise's up to this signal-to-noise ratio in all.
+_SINGLE_SNR = 1e7
 
 
 class PathSearch:
@@ -155,8 +160,12 @@ def distinct_delays(coordinates: Array, noise_var: float) -> tuple[int, float]:
 
     Noise alone has no singular value above √M + √r (Marchenko and Pastur).
     """
-    exact, (rows, size) = coordinates.astype(np.complex128), coordinates.shape
-    values = np.linalg.eigvalsh(exact.conj().T @ exact) / noise_var
+    rows, size = coordinates.shape
+    tall = coordinates if rows > size else coordinates.T
+    if energies(coordinates).sum() > _SINGLE_SNR * noise_var:
+        tall = tall.astype(np.complex128)
+    gram = product(tall.T.conj(), tall)
+    values = lapack.get_lapack_funcs("heevd", (gram,))(gram, compute_v=False)[0] / noise_var
     values = values[values > (math.sqrt(rows) + math.sqrt(size)) ** 2]
     faint = faintness(values / (4 * math.log(rows / FALSE_ALARM))).sum()
     return max(len(values), 1), MISSED / 3 * float(faint) / rows

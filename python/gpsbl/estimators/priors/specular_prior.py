@@ -165,7 +165,7 @@ class SpecularPrior:
         rest = np.zeros((len(fit.rest), len(band.group.tones)), fit.rest.dtype)
         rest[:, band.rows] = fit.rest
         diffuse, noise_var = [], one.noise_var
-        for part in profile.learn(band, rest[live], None, one.profile.noise_var):
+        for part in profile.learn([band], rest[live], (), one.profile.noise_var):
             coordinates = rest[:, part.band.rows] @ part.bases(rest.dtype)[0]
             noise_var = max(noise_var, part.noise_var)
             if part.log_evidence(coordinates[live]) > _DIFFUSE_EVIDENCE:

@@ -1,9 +1,10 @@
 """The self-check on OFDM: least squares takes over on the subcarriers that the prior fits badly."""
 
 import math
+from functools import cache
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import special
 
 from gpsbl.checks import Array
 from gpsbl.estimators.core.self_check import share_of_least_squares
@@ -33,11 +34,9 @@ def check(message: Message, channel: Array, distorted: bool) -> tuple[Array, Arr
     # A few chains may hold all of a misfit, so more of them make it no surer.
     count = width * min(live, _AVERAGED)
     for group, values in zip(operator.groups, message.values, strict=True):
-        fit = np.zeros_like(values)
-        for user, pilots in zip(group.users, group.pilots.astype(values.dtype), strict=True):
-            fit += channel[:, user].take(group.tones, 1) * pilots
+        fit = group.sent(channel)
         left = _averaged(values - fit, weights / live, width)
-        quiet = np.sort(left)[int(_QUIET * len(left))] * count / special.gammaincinv(count, _QUIET)
+        quiet = np.sort(left)[int(_QUIET * len(left))] * count / _quiet_level(count)
         expected = np.full(len(left), _RIPPLE * quiet)
         if distorted:
             signal = _averaged(fit, weights, width)
@@ -54,6 +53,11 @@ def check(message: Message, channel: Array, distorted: bool) -> tuple[Array, Arr
     return (shares, misfits) if shares.any() else None
 
 
+@cache
+def _quiet_level(count: int) -> float:
+    return float(special.gammaincinv(count, _QUIET))
+
+
 def _by_differences(values: Array, weights: Array) -> float:
     """Return an upper bound on the noise that owes nothing to the prior, from second differences.
 
@@ -68,4 +72,7 @@ def _by_differences(values: Array, weights: Array) -> float:
 
 
 def _averaged(values: Array, weights: Array, width: int) -> Array:
-    return ndimage.uniform_filter1d(by_column(values, weights), width) + 1e-300
+    """Return the moving average of the columns' power, mirrored at the ends."""
+    power, half = by_column(values, weights), min(width // 2, values.shape[1])
+    mirrored = np.concatenate([power[:half][::-1], power, power[::-1][:half]])
+    return np.correlate(mirrored, np.full(2 * half + 1, 1 / (2 * half + 1))) + 1e-300

@@ -167,6 +167,19 @@ def _weights(found: Impairments | None, antennas: int) -> Array:
     return np.ones(antennas) if found is None or found.weights is None else found.weights
 
 
+def _regressors(theta: Array) -> Array:
+    """Return the curve's terms, its slope and j times its gain, as sums of 1, p and the u·tᵏ.
+
+    The gain is 1 + θ₀·p + u·f(t), with u = p/(p + KNEE) and t = 2u − 1. The slope adds 2p times
+    its derivative by p.
+    """
+    rows, f = np.eye(samples.TERMS + 2, k=1, dtype=complex), theta[1:]
+    rise = f + np.convolve([1, 1], f[1:] * np.arange(1, len(f)))
+    rows[-2] = np.r_[1, 3 * theta[0], np.r_[f, 0] + np.convolve([1, -1], rise)]
+    rows[-1] = 1j * np.r_[1, theta, 0]
+    return rows
+
+
 class OfdmPoint:
     """A `Linearization` on the oversampled waveform, which is evaluated at its first use."""
 
@@ -192,22 +205,25 @@ class OfdmPoint:
         return self.span.wave if self._factor == 1 else self.span.wave * self._factor
 
     @cached_property
+    def _is_cubic(self) -> bool:
+        """Whether the curve is, and the span's own waveform precise enough."""
+        return self._dtype == self.span.signal.dtype and not self._theta[1:].any()
+
+    @cached_property
     def _amplified(self) -> tuple[Array, Array]:
         """The amplifiers' output, and each one's mean derivative, slope and gain."""
         z = self._z
         if not self._theta.any():
             return z, np.ones((3, len(z)), complex)
+        if self._is_cubic:
+            # The distortion is the span's, and by Parseval's theorem so are the waveform's moments.
+            terms, powers = self._theta[0] * self._drive, energies(z) + 1e-300
+            distortion = by_row(self.span.cubic, terms * (self._factor * abs(self._factor) ** 2))
+            gain = products(z, distortion) / powers
+            mean = terms * powers * (self.span.waveform.energy / self.span.wave[0].size)
+            return z + distortion, 1 + np.array([2 * mean, 3 * gain, gain])
         output, means = waves.amplify(self._wave.reshape(len(z), -1), self._drive, self._theta)
         return self.span.waveform.subcarriers(output.reshape(self._wave.shape)), means
-
-    @cached_property
-    def _derivatives(self) -> tuple[Array, Array, Array, Array]:
-        """The flat whitened waveform at unit power, its drives, and the curve's gain and slope."""
-        weights, white = self.span.posterior.message.weights, self.span.sources.whitened(self._wave)
-        inputs = np.multiply(white.ravel(), self._unit**0.5, dtype=np.complex128)
-        drives = np.repeat(self._drive / (self._unit * weights + 1e-300), white[0].size)
-        _, gain, slope = samples.amplify(inputs, drives, self._theta)
-        return inputs, drives, gain, slope
 
     def mean_gain(self) -> complex:
         if self._known_gain is not None:
@@ -269,10 +285,11 @@ class OfdmPoint:
     def curve_equations(self, front: FrontEnd) -> CurveEquations:
         """Use only the part of the frame that neither a path nor a transmitter can explain."""
         span, found = self.span, front.impairments
-        share, deviant, root = found.amplifier.share, found.deviant > 0, self._unit**0.5
+        share, deviant = found.amplifier.share, found.deviant > 0
         assert found.rest is not None
         rest = span.sources.whitened(found.rest)
-        if share > _NOISE_LIKE:
+        cubic = front.stage.cubic_only and not self._theta[1:].any()
+        if share > _NOISE_LIKE and not cubic:
             # The waveform's own normal equations serve, with the information scaled by the share.
             left = span.waveform.of(span.sources.receivers_part(rest, deviant))
             weights = span.posterior.message.weights
@@ -283,8 +300,7 @@ class OfdmPoint:
             normal = normal_equations(z, drives, gain, slope, left / share)
             normal *= self._unit * share / span.waveform.energy
         else:
-            cubic = front.stage.cubic_only and not self._theta[1:].any()
-            normal = self._exact_equations(rest * root, front.residual, deviant, cubic)
+            normal = self._exact_equations(rest, front.residual, deviant, cubic)
         noise_var = front.noise.level * span.sources.dependence * self._unit
         return CurveEquations(normal, noise_var, trust_prior=True)
 
@@ -294,30 +310,22 @@ class OfdmPoint:
         The direction of the signal counts too, which ties the channel's scale to the curve. For a
         `cubic`, the other terms of the curve are left at zero.
         """
-        inputs, drives, gain, slope = self._derivatives
-        powers, span = inputs.real**2 + inputs.imag**2, self.span
-        terms = np.arange(1 if cubic else samples.TERMS)
-        factors = *curve_priors.basis(drives * powers, len(terms)).T, slope, 1j * gain
-        regressors = factors
+        span, terms = self.span, np.arange(1 if cubic else samples.TERMS)
+        mixing = _regressors(self._theta)[np.r_[terms, -2, -1]]
+        mixing = mixing[:, : np.flatnonzero(mixing.any(axis=0))[-1] + 1]
+        outside, sums = self._outside_paths(mixing.shape[1])
+        along = mixing @ sums.sum(axis=1) / (sums[0].sum() * span.waveform.energy) ** 0.5
+        means = (mixing[:-1] @ sums).real / (sums[0] + 1e-30)
+        mixing = mixing[:, 1:]  # The signal itself is all paths.
         if span.flat is not None:
             # Each antenna's level is free, so it follows the curve and keeps the mean output.
-            shares = powers.reshape(len(self._drive), -1)
-            shares = shares / (shares.sum(axis=1, keepdims=True) + 1e-30)
-            rows = np.reshape(factors[:-1], (-1, *shares.shape))
-            means = np.sum(rows * shares, axis=2, keepdims=True).real
-            rows = rows - rows[-1] * (means / np.maximum(means[-1], _LEAST_SLOPE))
-            regressors = *rows.reshape(len(rows), -1), factors[-1]
-        kind, wave = self._dtype, inputs.astype(self._dtype)
-        columns = (np.multiply(wave, x, dtype=kind).reshape(self._wave.shape) for x in regressors)
-        outside, own = np.empty((2, len(factors), rest.size), np.complex128)
-        for index, column in enumerate(columns):
-            outside[index], own[index] = (x.ravel() for x in span.parts(column, deviant))
-        np.conj(own, out=own)
-        along = (
-            np.array([powers @ x for x in factors]) / (powers.sum() * span.waveform.energy) ** 0.5
-        )
-        gram = own @ outside.T + np.outer(along.conj(), along)
-        gradient = own @ rest.ravel()
+            own, mixing = np.tensordot(mixing, outside[:-1], 1), np.eye(len(mixing))
+            own[:-1] -= own[-2] * (means / np.maximum(means[-1], _LEAST_SLOPE))[..., None, None]
+            outside = np.concatenate([own, outside[-1:]])
+        outside[-1] = rest
+        gram = mixing.conj() @ span.sources.inner_products(outside, deviant)
+        gram, gradient = gram[:, :-1] @ mixing.T + np.outer(along.conj(), along), gram[:, -1]
+        gram, gradient = gram * self._unit, gradient * self._unit
         if span.flat is not None:
             products, left = self._intermodulation(*span.flat, residual)
             products = products[:, np.r_[terms, -2, -1]]
@@ -330,6 +338,39 @@ class OfdmPoint:
         normal[np.ix_(places, places)] = entries.real / 2
         normal[-1, places] = (gradient[order] * units.conj()).real
         return normal + normal.T
+
+    def _outside_paths(self, count: int) -> tuple[Array, Array]:
+        """Return what no path explains of the whitened waveform z times each f of `_regressors`.
+
+        Those are (count, M, S, F): none for f = 1, and room for one more at the end. Also return
+        each row's Σ |z|²·f.
+        """
+        span, z, weights = self.span, self._z, self.span.posterior.message.weights
+        outside, sums = np.empty((count, *z.shape), self._dtype), np.empty((count, len(z)))
+        sums[0] = energies(z) * weights * span.waveform.energy
+        if self._dtype == span.signal.dtype:
+            scale = self._drive * (self._factor * abs(self._factor) ** 2)
+            outside[0] = by_row(span.cubic_outside, scale)
+            sums[1] = (products(z, span.cubic) * scale).real * weights * span.waveform.energy
+            done = 2
+        else:
+            done = 1
+        if done < count:
+            white, power = (
+                span.sources.whitened(self._wave),
+                self._wave.real**2 + self._wave.imag**2,
+            )
+            power *= self._drive.astype(power.dtype)[:, None, None]
+            u = power / (power + samples.KNEE)
+            t = (2 * u - 1).astype(self._dtype)
+        for index in range(done, count):
+            if index <= 2:
+                column = white * (power if index == 1 else u)
+            else:
+                column *= t
+            sums[index] = products(white, column).real
+            outside[index - 1] = span.posterior.outside(span.waveform.subcarriers(column))
+        return outside, sums
 
     def _intermodulation(
         self, flat: FlatFrame, envelope: Array, residual: Array
@@ -354,21 +395,25 @@ class OfdmPoint:
         return 1.0  # The message has taken that step already, antenna by antenna.
 
     def drive_effect(self) -> Array:
-        """Take a finite difference, at a constant mean output.
+        """Return it at a constant mean output; by a finite difference, but for a cubic.
 
         No other antenna says how strong one's channel is, so more drive also means more channel.
         """
-        rows, step, output = self._wave.reshape(len(self._drive), -1), 0.05, self._amplified[0]
-        moved = waves.amplify(rows, self._drive * math.exp(step), self._theta)[0]
-        by_drive = (self.span.waveform.subcarriers(moved.reshape(self._wave.shape)) - output) * (
-            2 / step
-        )
+        output = self._amplified[0]
+        if self._is_cubic:
+            by_drive = 2 * (output - self._z)
+        else:
+            rows, step = self._wave.reshape(len(output), -1), 0.05
+            moved = waves.amplify(rows, self._drive * math.exp(step), self._theta)[0]
+            moved = self.span.waveform.subcarriers(moved.reshape(self._wave.shape))
+            by_drive = (moved - output) * (2 / step)
         by_level = output + by_drive
         slope = np.maximum(
             products(self._z, by_level).real, _LEAST_SLOPE * energies(self._z) + 1e-30
         )
         effect = by_drive - by_row(by_level, products(self._z, by_drive).real / slope)
-        return (effect * ~self.span.posterior.message.operator.unused).reshape(len(rows), -1)
+        effect[:, self.span.posterior.message.operator.unused] = 0
+        return effect.reshape(len(effect), -1)
 
     def past_the_peak(self, antennas: Array) -> bool:
         _, slopes, gains = self._amplified[1][:, antennas]

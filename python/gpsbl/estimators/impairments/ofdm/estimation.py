@@ -16,7 +16,7 @@ from gpsbl.estimators.impairments.ofdm import offsets
 from gpsbl.estimators.impairments.ofdm.interferers import beat_their_rivals, rejected
 from gpsbl.estimators.impairments.ofdm.subspace import DelaySubspace
 from gpsbl.estimators.impairments.ofdm.transmitters import Split
-from gpsbl.estimators.kernels.rows import by_row, energies
+from gpsbl.estimators.kernels.rows import by_row, energies, products
 from gpsbl.estimators.priors.delay_posterior import Posterior
 
 # The columns of `Impairments.shapes`: each user's CFO in subcarriers, 1 if its transmitter
@@ -96,7 +96,9 @@ def estimate(
 
     evidence, clean = last.amplifier if last else None, _without(y, added).reshape(shape)
     if evidence is None or split.overall or not evidence.beyond_doubt:
-        evidence = _amplifier(span, clean, split.overall, _median(noise[~dead]))
+        evidence = _amplifier(
+            span, clean, None if last else rest, split.overall, _median(noise[~dead])
+        )
     interferers, unresolved = None, 0.0
     if snapshots < _CORRELATED * count and not sources.crowded and free:
         least = _OVER_DISTORTION[last is not None] * _distortion(span, evidence)
@@ -109,7 +111,7 @@ def estimate(
         rest = rest - interferers.excess(rest.reshape(y.shape)).reshape(shape)
         split = sources.split(sources.whitened(rest))
         noise = _chain_noise(posterior, rest, split)
-        evidence = _amplifier(span, clean - theirs, split.overall, _median(noise[~dead]))
+        evidence = _amplifier(span, clean - theirs, None, split.overall, _median(noise[~dead]))
     else:
         interferers = None
 
@@ -226,33 +228,40 @@ def _coherent(snapshots: float, antennas: int) -> float:
 
 
 def _amplifier(
-    span: DelaySubspace, y: Array, deviation: float, noise_var: float
+    span: DelaySubspace, y: Array, rest: Array | None, deviation: float, noise_var: float
 ) -> AmplifierEvidence:
-    """Weigh a cubic amplifier against none, by what neither a path nor a transmitter can make."""
-    posterior, sources, wave, scale = span.posterior, span.sources, span.wave, span.waveform.energy
+    """Weigh a cubic amplifier against none, by what neither a path nor a transmitter can make.
+
+    `rest` is what no path explains of y, if that is at hand.
+    """
+    posterior, sources, weights = span.posterior, span.sources, span.posterior.message.weights
     if (motion := posterior.message.motion) and motion.ici is not None:
         y = y - motion.ici
-    white = sources.whitened(wave)
-    cubic = white * ((wave.real**2 + wave.imag**2) * float(1 / span.power))
-    outside, regressor = span.parts(cubic, deviation > 0)
-    signal, whole = float(energies(white).sum()) / scale + 1e-30, energies(cubic).sum() / scale
+    unit, scale = 1 / span.power, span.waveform.energy
+    signal = float(energies(span.signal) @ weights) + 1e-30
+    whole = float(span.cubic_energies @ weights) * unit**2
     # A change of scale is free, so what lies along the signal is no distortion.
-    along = abs(np.vdot(white, cubic) / scale) ** 2 / signal
-    seen, visible = float(np.vdot(regressor, outside).real), float(energies(outside).sum())
+    along = abs(complex(products(span.signal, span.cubic) @ weights) * unit) ** 2 / signal
+    rest = sources.whitened(posterior.outside(y) if rest is None else rest)
+    inner = sources.inner_products(np.array([span.cubic_outside, rest]), deviation > 0)[0]
+    seen, visible = (
+        float(inner[0].real) * unit**2,
+        float(energies(span.cubic_outside).sum()) * unit**2,
+    )
     share = seen / (whole - along) if 0 < _INVISIBLE * (whole - along) < seen else 0.0
     weight = 2 / noise_var * (share > 0)
     powers = np.zeros(posterior.message.operator.grid.users)
     for one in posterior.profiles:
         powers[one.band.group.users] += one.user_powers * one.band.width / y.shape[2]
     leak = _LEAK * deviation * signal / (visible + 1e-30) * seen / noise_var
-    score, information = weight * complex(np.vdot(regressor, sources.whitened(y))), weight * seen
+    score, information = weight * complex(inner[1]) * unit, weight * seen
     if span.flat is not None:  # The intermodulation between the paths counts too.
         (flat, envelope), root = span.flat, np.sqrt(posterior.message.weights)
-        products = flat.paths * np.abs(flat.paths) ** 2 * (envelope @ envelope / scale / span.power)
+        mixed = flat.paths * np.abs(flat.paths) ** 2 * (envelope @ envelope / scale * unit)
         tap = np.tensordot(y, flat.shape.conj())
-        products, tap = flat.off_paths(np.array([products * root, tap * root]).T, root).T
-        score += 2 / noise_var * complex(np.vdot(products, tap))
-        information += 2 / noise_var * float(np.vdot(products, products).real)
+        mixed, tap = flat.off_paths(np.array([mixed * root, tap * root]).T, root).T
+        score += 2 / noise_var * complex(np.vdot(mixed, tap))
+        information += 2 / noise_var * float(np.vdot(mixed, mixed).real)
     evidence = weigh(
         score=score,
         information=(information, information),

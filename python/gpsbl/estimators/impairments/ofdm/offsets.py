@@ -29,8 +29,8 @@ def frequency_offsets(span: DelaySubspace, white: Array, everywhere: bool = Fals
     operator, users = posterior.message.operator, posterior.message.operator.grid.users
     rows = slice(None, None, math.ceil(len(white) / _SCREENED))
     pulled, scores = _ramped(span, white[rows]), []
-    for group, channels in zip(operator.groups, posterior.channels, strict=True):
-        seen = np.sum(channels[:, rows].conj() * group.gather(pulled), axis=1)
+    for group, channels in zip(operator.groups, posterior.channels_of(rows), strict=True):
+        seen = np.sum(channels.conj() * group.gather(pulled), axis=1)
         cells = (seen * group.pilots.conj()).real
         scores += list(cells.sum(axis=1) ** 2 / (np.sum(cells**2, axis=1) + 1e-300))
     if max(scores) < ODDS + 2 * math.log(users):

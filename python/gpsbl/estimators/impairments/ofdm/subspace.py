@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy import fft, ndimage, special
+from scipy import fft, special
 
 from gpsbl.checks import Array
 from gpsbl.estimators.impairments.chains import without_constant
@@ -157,6 +157,13 @@ class Subcarriers:
         return search
 
 
+@lru_cache(8)
+def _windows(count: int) -> Array:
+    """Return the indices of each value's reference cells, mirrored at the ends."""
+    mirrored = np.pad(np.arange(count), _REFERENCE_CELLS // 2, "symmetric")
+    return np.lib.stride_tricks.sliding_window_view(mirrored, _REFERENCE_CELLS + 1).copy()
+
+
 class DelaySubspace:
     """A `Subspace` that follows from a posterior's power delay profiles."""
 
@@ -191,7 +198,8 @@ class DelaySubspace:
         message = self.posterior.message
         values = message.mean.reshape(len(message.mean), -1)[:, self._unused]
         power = by_column(values) / len(values)
-        return ndimage.median_filter(power, _REFERENCE_CELLS + 1) / self.posterior.noise_var
+        around = np.sort(power.astype(np.float32).take(_windows(len(power))))
+        return around[:, _REFERENCE_CELLS // 2].astype(float) / self.posterior.noise_var
 
     @property
     def busy(self) -> bool:
@@ -268,7 +276,22 @@ class DelaySubspace:
         real = subcarriers.peaked(without_constant(self, rest[rows]), 0, chance)[0]
         return rows[real], subcarriers.frequencies(rest[rows[real]], firsts[real]), subcarriers.step
 
-    def parts(self, wave: Array, deviant: bool) -> tuple[Array, Array]:
-        """Return what no path can explain of a whitened waveform, and the receiver's part of it."""
-        outside = self.posterior.outside(self.waveform.subcarriers(wave))
-        return outside, self.sources.receivers_part(outside, deviant)
+    @property
+    def cubic(self) -> Array:
+        """The (M, S, F) of that waveform times its power."""
+        return self._cubed[0]
+
+    @cached_property
+    def _cubed(self) -> tuple[Array, Array]:
+        wave = self.wave * (self.wave.real**2 + self.wave.imag**2)
+        return self.waveform.subcarriers(wave), energies(wave) / self.waveform.energy
+
+    @property
+    def cubic_energies(self) -> Array:
+        """(M,), its energies, with what falls outside the band."""
+        return self._cubed[1]
+
+    @cached_property
+    def cubic_outside(self) -> Array:
+        """What no path can explain of it, whitened."""
+        return self.posterior.outside(self.sources.whitened(self.cubic))

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import blas
 
 from gpsbl.checks import Array
 from gpsbl.estimators.kernels import waves
@@ -27,6 +28,8 @@ _MOSTLY = 0.4
 _NEIGHBOURS = 4
 # An antenna that is nearly all of the channel still counts with this share outside its span.
 _LEAST_ROOM = 0.02
+# Inner products are summed in double precision, so many values at a time.
+_CHUNK = 4096
 
 
 class Split(NamedTuple):
@@ -104,6 +107,23 @@ class Sources:
             outside = self._posterior.outside(self._off_span(outside))
         return _without(self._unresolved, outside) if self.crowded else outside
 
+    def inner_products(self, outside: Array, deviant: bool) -> Array:
+        """Return those of the `receivers_part` of all but the last of (count, M, S, F) with each.
+
+        No path may explain any of them, and they may be overwritten.
+        """
+        flat = outside.reshape(len(outside), -1)
+        if deviant or self.crowded:
+            own = [self.receivers_part(x, deviant).ravel() for x in outside[:-1]]
+            return np.conjugate(own, dtype=complex) @ flat.T
+        # Of the two projections only one is left to do, and on one side.
+        self._reject(outside[:-1])
+        if len(outside) == 2:
+            return np.array([[products(outside[0], x).sum() for x in outside]])
+        parts = (flat[:, first : first + _CHUNK] for first in range(0, flat.shape[1], _CHUNK))
+        upper = sum(blas.zherk(1, part.astype(np.complex128).T, trans=2) for part in parts)
+        return (upper + np.triu(upper, 1).conj().T)[:-1]
+
     def compressing(self, residual: Array, user: int, deviation: float) -> bool:
         """Return whether a user's deviation is mostly what an amplifier makes of its pilots."""
         basis, signal = self._products([user])
@@ -163,29 +183,34 @@ class Sources:
     @cached_property
     def _spans(self) -> Array:
         """(G, M, S·F): at each value with room, the channels of its users, made orthonormal."""
-        signal, groups = self._posterior.signal, self._operator.groups
-        depth, places = np.zeros(signal[0].size, int), []
+        posterior, groups = self._posterior, self._operator.groups
+        mean, channels = posterior.message.mean, posterior.channels_of(slice(None))
+        depth, places = np.zeros(mean[0].size, int), []
         for number in self._roomy:
             places.append((first := depth[groups[number].index].max(), groups[number]))
             depth[groups[number].index] = first + len(self._users[number])
-        spans = np.zeros((depth.max(), len(signal), len(depth)), signal.dtype)
-        for number, (first, group) in zip(self._roomy, places, strict=True):
-            channels = np.concatenate([self._posterior.channels[n] for n in self._sharing[number]])
-            if len(group.places) > 1:
-                channels = np.tile(channels, len(group.places))
-            spans[first : first + len(channels), :, group.index] = channels
-        for layer, column in enumerate(spans):
-            column[:] = self.whitened(column)
-            for earlier in spans[:layer]:
-                waves.reject(column, earlier)
-            column *= (1 / np.sqrt(by_column(column) + 1e-30)).astype(signal.dtype)
+        if len(groups) == len(self._roomy) == mean.shape[1] == 1 and depth.all():
+            spans = channels[0]  # All users are on all values.
+        else:
+            spans = np.zeros((depth.max(), len(mean), len(depth)), mean.dtype)
+            for number, (first, group) in zip(self._roomy, places, strict=True):
+                for own in (channels[n] for n in self._sharing[number]):
+                    layers = slice(first, first := first + len(own))
+                    tiles = len(group.places)
+                    spans[layers, :, group.index] = own if tiles == 1 else np.tile(own, tiles)
+        if self._root.min() < 1:
+            spans *= self._root[:, None].astype(spans.dtype)
+        waves.reject(spans, spans[:0])
         return spans
 
     def _off_span(self, frames: Array) -> Array:
-        flat = frames.reshape(len(frames), -1).copy()
-        for column in self._spans:
-            waves.reject(flat, column.astype(flat.dtype, copy=False))
-        return flat.reshape(frames.shape)
+        self._reject((own := frames.copy())[None])
+        return own
+
+    def _reject(self, frames: Array) -> None:
+        if len(self._spans):
+            spans = self._spans.astype(frames.dtype, copy=False)
+            waves.reject(frames.reshape(len(frames), *spans.shape[1:]), spans)
 
     @cached_property
     def _unresolved(self) -> Array:
