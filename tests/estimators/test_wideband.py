@@ -215,7 +215,7 @@ def test_bad_frames_are_named():
     for value in (0, np.nan):
         with pytest.raises(InvalidFrameError):
             gpsbl.estimate(np.full((8, 288), value), GRID)
-    with pytest.raises(ValueError, match=r"expected \(antennas, 288\)"):
+    with pytest.raises(ValueError, match=r"expected \(antennas, 288 subcarriers\)"):
         gpsbl.estimate(np.ones((8, 512)), GRID)
 
 
