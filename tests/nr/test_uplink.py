@@ -69,6 +69,32 @@ def test_slots_are_found_in_order_with_their_numbers_and_offsets(spacing, slots)
             assert arrival == pytest.approx(start + 2 * block.user, abs=0.3)
 
 
+def test_all_slot_numbers_share_the_spurs_and_the_gaps_however_the_stream_is_cut():
+    uplink, rng = Uplink(USERS, resource_blocks=9, slots=[0, 7, 19]), np.random.default_rng(2)
+    x, starts = np.zeros((3, 2 * uplink.period + 1400), complex), []
+    for frame, number in [(frame, number) for frame in (0, 1) for number in uplink.numbers]:
+        starts.append(start := 700 + frame * uplink.period + uplink.start(number))
+        samples = uplink.modulate(uplink.symbols(draw(uplink, rng), number), number)
+        x[:, start : start + samples.shape[1]] = samples
+    y = np.exp(1j * np.outer(range(4), [0.3, 1.9, -1.5])) @ x + 0.5
+    y += 0.05 * rng.standard_normal((4, 2 * x.shape[1])).view(complex)
+    y[3], runs = np.roll(y[3], 40), []
+    for pieces in 1, 23:
+        finder, found = SlotFinder(uplink, 4), []
+        for stretch in np.split(y, [starts[4] + 900], axis=1):
+            found += [s for x in np.array_split(stretch, pieces, axis=1) for s in finder.push(x)]
+            found += finder.gap()
+        assert [slot.number for slot in found] == [0, 7, 19, 0, 19]
+        early = np.delete(starts, 4) - [slot.start for slot in found]
+        assert ((early >= 0) & (early <= uplink.grid(0).prefix)).all()
+        assert (finder.counts.frames, finder.counts.cut_frames, finder.counts.gaps) == (5, 1, 2)
+        for slot in found:
+            assert slot.lags == pytest.approx((0, 0, 0, 40), abs=1)
+            np.testing.assert_allclose(slot.removed.dc, 0.5, atol=0.05)
+        runs.append([slot.y for slot in found])
+    np.testing.assert_array_equal(*runs)
+
+
 USER = "[[user]]\nresource_blocks = 4\nmcs = 3\n"
 
 

@@ -1,4 +1,4 @@
-"""The search for slots: the OFDM frame finder on their DMRS, one for each slot number."""
+"""The search for slots: the OFDM frame finder on each slot number's DMRS, over one buffer."""
 
 import math
 from collections import Counter
@@ -12,9 +12,10 @@ from gpsbl.checks import Array
 from gpsbl.nr.dmrs import SLOT_SYMBOLS
 from gpsbl.nr.uplink import Uplink
 from gpsbl.receiver.finder import SyncCounts, SyncedFrame
-from gpsbl.receiver.finder.buffer import SampleBuffer
+from gpsbl.receiver.finder.buffer import Reader, SampleBuffer
 from gpsbl.receiver.finder.parts import Candidate, Correlator, Extracted, Extractor
 from gpsbl.receiver.ofdm import OfdmFrameFinder
+from gpsbl.receiver.ofdm.layout import OfdmLayout
 from gpsbl.receiver.ofdm.rows import phasors
 
 
@@ -50,7 +51,7 @@ class SlotFinder:
         self._length = min(finder.length for finder in self._finders)
         # Slots that start closer than this overlap by more than half a symbol.
         self._apart = self._length - uplink.fft_size // 2
-        self._uplink, self._found = uplink, Counter[int]()
+        self._uplink, self._found, self._gaps = uplink, Counter[int](), 0
         self._last: SyncedSlot | None = None
         for finder in self._finders:
             finder.warn = self._remarks.append
@@ -60,7 +61,7 @@ class SlotFinder:
         """The tallies so far."""
         each, slots = [finder.counts for finder in self._finders], self._found.total()
         skipped = each[0].skipped_samples - (slots - each[0].frames) * self._length
-        return SyncCounts(slots, sum(one.cut_frames for one in each), each[0].gaps, max(skipped, 0))
+        return SyncCounts(slots, sum(one.cut_frames for one in each), self._gaps, max(skipped, 0))
 
     @property
     def lags(self) -> tuple[int, ...]:
@@ -73,28 +74,29 @@ class SlotFinder:
 
     def push(self, samples: Any) -> list[SyncedSlot]:
         """Take the next (M, any number) samples, and return the slots that are now certain."""
-        self._hold([finder.push(samples) for finder in self._finders])
+        leader, *others = self._finders
+        self._hold([leader.push(samples), *(finder.catch_up() for finder in others)])
         searched, found = min(finder.searched for finder in self._finders), self._finders[0].found
         found[:] = [one for one in found if one.start > searched - 2 * self._uplink.period]
         return self._release(searched - self._length if self._finders[1:] else math.inf)
 
     def gap(self) -> list[SyncedSlot]:
         """Announce that samples were lost here, and return the slots that were held back."""
-        return self._end_stretch([finder.gap() for finder in self._finders])
+        self._gaps += self._finders[0].has_samples
+        return self.finish()
 
     def finish(self) -> list[SyncedSlot]:
         """Announce the end of the stream, and return the slots that were held back."""
-        return self._end_stretch([finder.finish() for finder in self._finders])
+        if self._finders[0].has_samples:
+            self._hold([finder.catch_up(ended=True) for finder in self._finders])
+            for finder in self._finders:
+                finder.begin_stretch()
+        slots, self._last = self._release(math.inf), None
+        return slots
 
     @property
     def _busiest(self) -> OfdmFrameFinder:
         return max(self._finders, key=lambda finder: self._found[finder.number])
-
-    def _end_stretch(self, found: list[list[SyncedFrame]]) -> list[SyncedSlot]:
-        self._hold(found)
-        self._finders[0].found.clear()
-        slots, self._last = self._release(math.inf), None
-        return slots
 
     def _hold(self, found: list[list[SyncedFrame]]) -> None:
         for finder, frames in zip(self._finders, found, strict=True):
@@ -135,7 +137,7 @@ class SlotFinder:
 class _OneNumber(OfdmFrameFinder):
     """The finder of the slots that have one number, and so one DMRS sequence.
 
-    With a `leader`, it looks only where that one's slots say that its own are due.
+    With a `leader`, it reads that one's samples, and only where its slots say that others are due.
 
     Attributes:
         found: A leader's latest slots, without their values.
@@ -149,6 +151,7 @@ class _OneNumber(OfdmFrameFinder):
         leader: "_OneNumber | None",
         **options: Any,
     ) -> None:
+        self._shared: Reader | None = leader._buffer.reader() if leader else None
         options |= {"period": 0} if leader else {}
         after = SLOT_SYMBOLS - 1 - max(user.dmrs_symbols[-1] for user in uplink.users)
         super().__init__(uplink.grid(number), antennas, data_symbols=after, **options)
@@ -168,6 +171,27 @@ class _OneNumber(OfdmFrameFinder):
     def searched(self) -> int:
         """No later slot starts before this sample."""
         return self._passed
+
+    @property
+    def has_samples(self) -> bool:
+        """Whether any have come since the last gap."""
+        return self._buffer.raw.end > self._buffer.first
+
+    def catch_up(self, ended: bool = False) -> list[SyncedFrame]:
+        """Return the frames in the samples that the leader has been given."""
+        if self._shared:
+            self._shared.update()
+        elif ended:
+            self._buffer.flush()
+        return self._advance(ended)
+
+    def begin_stretch(self) -> None:
+        """Start anew, after all have caught up with the end of the last one."""
+        self.found.clear()
+        self._begin_stretch()
+
+    def _new_buffer(self, antennas: int, layout: OfdmLayout, block: int) -> SampleBuffer:
+        return self._shared or super()._new_buffer(antennas, layout, block)
 
 
 @dataclass(frozen=True)

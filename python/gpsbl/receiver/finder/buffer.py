@@ -19,11 +19,13 @@ class SampleBuffer:
         lags: How many samples each channel is behind the earliest, whose indices count.
         first: The index of the stretch's first sample.
         end: That of the next sample to come.
+        readers: Those that share the samples, and for which they are kept.
     """
 
     def __init__(self, lags: Array) -> None:
         self._store = np.zeros((len(lags), 0), np.complex64)
         self.first = self.end = self._origin = self._kept_from = 0
+        self.readers: list[Reader] = []
         self.align(lags)
 
     @property
@@ -51,6 +53,7 @@ class SampleBuffer:
 
     def forget(self, before: int) -> None:
         """Give up the samples before an index."""
+        before = min([before, *(reader.needed_from for reader in self.readers)])
         self._kept_from = min(max(self._kept_from, before), self.end)
 
     def append(self, samples: Array) -> None:
@@ -76,8 +79,16 @@ class SampleBuffer:
     def flush(self) -> None:
         """Make all that was appended readable, since the stretch ends."""
 
+    def reader(self) -> "Reader":
+        """Return a new one of the `readers`."""
+        self.readers.append(reader := Reader(self))
+        return reader
+
     def removed(self, start: int) -> Spurs | None:
         """Return what was taken off the raw samples at this index, if anything."""
+        return self._removed(start + self.lags)
+
+    def _removed(self, starts: Array) -> Spurs | None:
         return None
 
     def peek(self, first: int, count: int) -> Array:
@@ -147,11 +158,11 @@ class SpurFreeBuffer(SampleBuffer):
         if self._raw.end > self.end:
             self._clean(self._raw.end)
 
-    def removed(self, start: int) -> Spurs | None:
+    def _removed(self, starts: Array) -> Spurs | None:
         dc, tone = np.zeros((2, len(self.lags)), complex)
         frequency = np.zeros(len(self.lags))
         for first, spurs in self._spurs:
-            since = start + self.lags - first
+            since = starts - first
             if (own := (since >= 0) & (since < self._block)).any():
                 dc[own], frequency[own] = spurs.dc[own], spurs.tone_frequency[own]
                 tone[own] = spurs.tone[own] * np.exp(2j * np.pi * frequency[own] * since[own])
@@ -162,6 +173,46 @@ class SpurFreeBuffer(SampleBuffer):
         if spurs.dc.any() or spurs.tone.any():
             self._spurs.append((self.end, spurs))
         super().append(cleaned)
+
+
+class Reader(SampleBuffer):
+    """Reads another buffer's samples with lags of its own. It is not appended to.
+
+    Attributes:
+        needed_from: The index before which it has given the samples up.
+    """
+
+    def __init__(self, source: SampleBuffer) -> None:
+        self._source, self.needed_from, self.readers = source, 0, []
+        self._raw: Reader = self if source.raw is source else Reader(source.raw)
+        self.align(np.zeros_like(source.lags))
+        self.update()
+
+    @property
+    def raw(self) -> SampleBuffer:
+        return self._raw
+
+    def update(self) -> None:
+        """Take note of the samples that the source now holds."""
+        for own in self, self._raw:
+            own.first, own.end = own._source.first, own._source.end
+            own._kept_from = own._source._kept_from
+
+    def align(self, lags: Array) -> None:
+        for own in self, self._raw:
+            SampleBuffer.align(own, lags)
+
+    def restart(self) -> None:
+        self.update()
+
+    def forget(self, before: int) -> None:
+        self.needed_from = before
+
+    def _removed(self, starts: Array) -> Spurs | None:
+        return self._source._removed(starts)
+
+    def _unaligned(self, first: int, end: int) -> Array:
+        return self._source._unaligned(first, end)
 
 
 def spread_rows(rows: Array, most: int) -> Array:

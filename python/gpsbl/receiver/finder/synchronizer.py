@@ -110,7 +110,7 @@ class Synchronizer:
         frames, done, buffer = [], 0, self._buffer
         while left := count - done:
             idle = self._scanned - self._lead - self._aligner.lookback - buffer.raw.end
-            if idle > 0 and not (self._waiting or self._selector.candidates):
+            if idle > 0 and not (self._waiting or self._selector.candidates or buffer.readers):
                 buffer.skip(step := min(idle, left))
             else:
                 buffer.append(read(done, step := min(buffer.next_piece(), left)))

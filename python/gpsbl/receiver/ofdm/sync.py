@@ -10,7 +10,7 @@ from gpsbl.estimators.core.setup import MAX_ANTENNAS
 from gpsbl.model.ofdm import OfdmGrid
 from gpsbl.receiver.finder import MAX_LAG, SyncedFrame, Synchronizer
 from gpsbl.receiver.finder.alignment import Aligner
-from gpsbl.receiver.finder.buffer import SpurFreeBuffer
+from gpsbl.receiver.finder.buffer import SampleBuffer, SpurFreeBuffer
 from gpsbl.receiver.finder.period import Period, PeriodFollower
 from gpsbl.receiver.finder.spurs import Background, SpurCanceller
 from gpsbl.receiver.finder.synchronizer import find_all
@@ -83,8 +83,7 @@ class OfdmFrameFinder(Synchronizer):
         matched = MatchedFilter(span := OfdmSpan(layout))
         block = max(_LEAST_BLOCK, 1 << (2 * matched.stretch).bit_length())
         scanned = max(block, _LEAST_SCANNED)
-        canceller = SpurCanceller(antennas, _background(layout))
-        buffer = SpurFreeBuffer(np.zeros(antennas, int), canceller, block)
+        buffer = self._new_buffer(antennas, layout, block)
         lock, geometry = FrequencyLock(size, self.max_offset), span.geometry
         timing = Period(geometry, period, _LEAST_FOLLOWED)
 
@@ -102,6 +101,10 @@ class OfdmFrameFinder(Synchronizer):
             timing,
             OfdmTrials(grid, self.max_offset, trial),
         )
+
+    def _new_buffer(self, antennas: int, layout: OfdmLayout, block: int) -> SampleBuffer:
+        canceller = SpurCanceller(antennas, _background(layout))
+        return SpurFreeBuffer(np.zeros(antennas, int), canceller, block)
 
 
 def _background(layout: OfdmLayout) -> Background:
