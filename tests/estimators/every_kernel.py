@@ -76,6 +76,7 @@ JOBS = [
     partial(estimate, antennas=7, rf_chains=5),
     partial(estimate, antennas=17, paths=1, frames=13, options={"track": True}),
     partial(estimate, antennas=3, pilot_length=13, frames=13, options={"track": True}),
+    partial(estimate, antennas=3, alpha=0.3, frames=13, options={"track": True, "roll_off": 0.35}),
     partial(estimate, antennas=7, adc_bits=2),
     partial(estimate, "nl-e-sbl", antennas=5, options={"max_iterations": 2}),
     partial(ofdm, antennas=5),

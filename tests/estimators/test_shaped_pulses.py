@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from gpsbl import Estimator, Scenario
+from gpsbl.estimators.core.gridless import Gridless
+from gpsbl.estimators.core.single_carrier.channel_model import FlatChannel
 from gpsbl.estimators.kernels.pulses import PHASES, Pulses
 from gpsbl.model.grids import sounding_grid
 from gpsbl.model.noise import complex_noise
@@ -61,6 +63,20 @@ def test_the_detector_comes_within_3_db_of_a_linear_receiver():
         symbols = [detector(f.data, r.channel, r.distortion, r.noise_var) for f, r in pairs]
         errors.append(error(symbols, stream.symbols))
     assert errors[0] < 2 * errors[1]
+
+
+def test_a_tracker_rests_and_is_as_good_as_the_loop(monkeypatch):
+    (scenario, frames, stream), slow, estimate = link(count=60), [], Gridless._estimate
+
+    def tracked():
+        tracker = Estimator.for_scenario(scenario, track=True, roll_off=0.35)
+        return error([tracker(frame.y).channel for frame in frames], stream.channels)
+
+    monkeypatch.setattr(Gridless, "_estimate", lambda *given: slow.append(1) or estimate(*given))
+    fast = tracked()
+    assert len(slow) < 30
+    monkeypatch.setattr(FlatChannel, "steady", lambda *_: None)
+    assert fast < 1.05 * tracked()
 
 
 def test_a_linear_receiver_loses_nothing():

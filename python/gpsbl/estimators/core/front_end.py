@@ -308,7 +308,11 @@ class FrontEnd:
         self.set_noise(self.point.noise_var(self))
         if self.linear:
             return posterior
-        normal, noise_var, gradient, cubic_only, trust_prior = self.point.curve_equations(self)
+        return self.fit_curve(self.point.curve_equations(self), posterior, stage)
+
+    def fit_curve(self, equations: CurveEquations, posterior: Belief, stage: Stage) -> Belief:
+        """End a `refit` by the step in the curve that the equations at `point` ask for."""
+        (normal, noise_var, gradient, cubic_only, trust_prior), known = equations, self.known
         bits = self.setup.adc_bits or math.inf
         cubic_only |= stage.cubic_only or bits <= _CUBIC_BITS
         freedom = curve_priors.CUBIC if cubic_only else curve_priors.ANY

@@ -123,7 +123,7 @@ class Gridless:
             known, self._steady = self._tracker.known_for(frame), None
             as_next = final is best and best.gains is self._gains and self._limit == math.inf
             if known and known.resting and as_next:
-                self._steady = self._model.steady(best, fit, known, self._tracker.age)
+                self._steady = self._model.steady(best, fit, self._tracker)
         return fit
 
     def _best_run(self, frame: Observation, budget: Budget) -> tuple[Outcome, AmplifierEvidence]:

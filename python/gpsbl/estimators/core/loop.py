@@ -17,9 +17,9 @@ from gpsbl.estimators.core.front_end import FREE, Belief, FrontEnd, Prior, Stage
 
 # The rounds end when more of them would remove less than the first share of the predicted error
 # and the second of the noise, and the curve has moved by less than this χ².
-_SETTLED, _SETTLED_NOISE, _SETTLED_INNOVATION = 0.1, 0.25, 100.0
+SETTLED, SETTLED_NOISE, _SETTLED_INNOVATION = 0.1, 0.25, 100.0
 # The last change of scale must be below this share of the error too.
-_SETTLED_SCALE = 0.2
+SETTLED_SCALE = 0.2
 # The impairments are fitted again before the rounds end, and at every so many while they do not:
 # from the start if there are any, and else after more rounds than a sound frame takes.
 _REVIEW_EVERY, _REVIEW_AFTER = 2, 4
@@ -49,8 +49,8 @@ def begin(front: FrontEnd, prior: Prior, paths: int | None = None, phases: bool 
 
 def settles(change: float, excess: float, factor: complex, error: float) -> bool:
     """Return whether more rounds would remove little error and noise, and keep the scale."""
-    small_step = abs(factor - 1) ** 2 < _SETTLED_SCALE * error
-    return change < _SETTLED and excess < _SETTLED_NOISE and small_step
+    small_step = abs(factor - 1) ** 2 < SETTLED_SCALE * error
+    return change < SETTLED and excess < SETTLED_NOISE and small_step
 
 
 def advance(front: FrontEnd, prior: Prior, state: State, stage: Stage = FREE) -> State:

@@ -104,11 +104,8 @@ class ChannelModel(Protocol):
     def rest(self, outcome: "Outcome", refits: int, steady: bool) -> int:
         """Return how many frames may rest after so many refits, of hardware that is `steady`."""
 
-    def steady(self, outcome: "Outcome", fit: Fit, known: Knowledge, age: int) -> Steady | None:
-        """Return a faster way for the frames that rest on a run, if there is one.
-
-        `age` counts the refits since the tracker's memory was full.
-        """
+    def steady(self, outcome: "Outcome", fit: Fit, tracker: Any) -> Steady | None:
+        """Return a faster way for the frames that rest on the run that a `Tracker` has."""
 
     def too_few_pilots(self) -> bool:
         """Return whether the pilots are too few to learn a prior from."""

@@ -98,6 +98,8 @@ class Lags:
         """
         offsets, usual = np.zeros(len(y)), float(np.quantile(noise, 0.5, method="lower"))
         rows = np.flatnonzero(suspects & (noise > _SUSPECT * usual))
+        if not rows.size:
+            return offsets
         inside = (
             np.abs(y[rows] @ self._bases).reshape(
                 len(rows), len(self._lags), len(self._pilots.gram)

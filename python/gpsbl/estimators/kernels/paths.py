@@ -50,11 +50,6 @@ class Grid(NamedTuple):
     max_paths: int
     threshold: float
 
-    @property
-    def transform(self) -> tuple[Array, Array, Array]:
-        """What it takes to go between antennas and directions."""
-        return self.slots, self.order, self.twiddles
-
 
 @inner
 def assign(directions: Array, source: Array, count: int) -> None:

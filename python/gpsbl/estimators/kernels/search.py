@@ -7,7 +7,7 @@ import numpy as np
 from gpsbl.checks import Array
 from gpsbl.estimators.kernels import diffuse, paths
 from gpsbl.estimators.kernels.algebra import fft
-from gpsbl.estimators.kernels.jit import inner, kernel, spliced
+from gpsbl.estimators.kernels.jit import inner, kernel, spliced, subroutine
 from gpsbl.estimators.kernels.paths import Grid
 from gpsbl.estimators.kernels.pursuit import pursue, sum_of_waves
 
@@ -19,41 +19,46 @@ _FEWEST_HIDDEN = 0.2
 # Rays keep within about this fraction of all directions of a stronger one, or within a beam.
 _CLUSTERS_ACROSS = 40
 
-# The rests' spectra and powers, each beam's chance of a hidden ray, and which columns are rich.
-Scans = tuple[Array, Array, Array, Array]
+# The posterior's mean and `Paths.diffuse`, each (M, S); its divergence and `Paths.faint`.
+Found = tuple[Array, Array, Array, Array]
 
 
 @kernel
 def find_paths(
-    grid: Grid, noisy: Array, noise_var: Array, directions: Array, counts: Array
-) -> tuple[Array, Array, Array, Scans | None]:
-    """Return the paths' sum, its divergence, `Paths.faint`, and scans if anything else is there.
+    grid: Grid,
+    noisy: Array,
+    noise_var: Array,
+    with_diffuse: bool,
+    directions: Array,
+    counts: Array,
+    found: Found,
+) -> None:
+    """Write the posterior of paths and, if asked, of the diffuse power and faint rays beside them.
 
     `directions` (S, max_paths, 2) and `counts` (S,) hold the paths from the round before, and are
     brought up to date.
     """
-    antennas, columns = noisy.shape
-    channel, divergence, faint = np.empty_like(noisy), np.empty(columns), np.zeros(columns)
+    (antennas, columns), (channel, scattered, divergence, faint) = noisy.shape, found
     gains = np.empty(directions.shape[1], np.complex128)
     target, rest = np.empty(antennas, np.complex128), np.empty(antennas, np.complex128)
     spectra, powers = np.empty((columns, 2, grid.order.size)), np.empty((columns, grid.order.size))
     for s in range(columns):
-        found, level = directions[s], noise_var[s]
+        own, level, faint[s] = directions[s], noise_var[s], 0
         for m in range(antennas):
-            target[m] = noisy[m, s]
+            target[m], scattered[m, s] = noisy[m, s], 0
         paths.project(grid.projector, target)
-        count = pursue(grid, target, level, found, counts[s], gains, rest, spectra[s], powers[s])
+        count = pursue(grid, target, level, own, counts[s], gains, rest, spectra[s], powers[s])
         counts[s] = count
         if grid.projector is None:
             for m in range(antennas):
                 channel[m, s] = target[m] - rest[m] if count else 0
         else:  # The paths go on where the combiner does not look.
-            whole = sum_of_waves(grid, found, count, gains)
+            whole = sum_of_waves(grid, own, count, gains)
             for m in range(antennas):
                 channel[m, s] = whole[m]
         for path in range(count):
             # Count faint paths, with a weight whose integral over the log of the energy is one.
-            margin = paths.strength(grid, found, count, gains, path) / (grid.threshold * level)
+            margin = paths.strength(grid, own, count, gains, path) / (grid.threshold * level)
             faint[s] += 0.7 / (1 + (margin / 4) ** 2)
     pooled = 0.0
     for s in range(columns):
@@ -63,7 +68,10 @@ def find_paths(
         # A lone faint path among the users is chance; several speak of many more.
         faint[s] = (0.3 * faint[s] + 0.7 * pooled) * pooled / (pooled + 0.2)
     rays, rich, some = _unexplained(grid, powers, directions, counts, faint)
-    return channel, divergence, faint, (spectra, powers, rays, rich) if some else None
+    if some and with_diffuse:
+        weight = min(grid.outputs / grid.walks.shape[1], 1.0)
+        gain, error = diffuse.shrink(powers, grid.walks, rays, rich, weight)
+        _scatter(grid, spectra, gain, error, found)
 
 
 @spliced
@@ -102,32 +110,24 @@ def _hidden_rays(grid: Grid, directions: Array, count: int, rate: float, rays: A
         rays[g] = rate * (1 + 2 * rays[g] * rays.size / total) / (3 * grid.outputs)
 
 
-@kernel
-def scatter(
-    slots: Array,
-    order: Array,
-    twiddles: Array,
-    spectra: Array,
-    gain: Array,
-    error: Array,
-    shares: Array,
-    channel: Array,
-    divergence: Array,
-) -> None:
-    """Write the (M, S) `channel` whose beams are those of the scans times `gain`.
+@subroutine
+def _scatter(grid: Grid, spectra: Array, gain: Array, error: Array, found: Found) -> None:
+    """Add the diffuse channel, whose beams are those of the scans times `gain`.
 
     Each beam's `error` takes its share of the freedom that the paths' `divergence` has left.
     """
-    shrunk = np.empty((2, order.size))
+    (channel, scattered, divergence, _), order = found, grid.order
+    shrunk, unit = np.empty((2, order.size)), len(channel) / (order.size * grid.outputs)
     for s in range(len(spectra)):
         used = 0.0
         # The inverse transform is the forward one between two conjugations.
         for g in range(order.size):
-            share, used = gain[s, g] / order.size, used + error[s, g] * shares[g]
+            share, used = gain[s, g] / order.size, used + error[s, g] * grid.coverage[g] * unit
             shrunk[0, g] = spectra[s, 0, order[g]] * share
             shrunk[1, g] = -spectra[s, 1, order[g]] * share
-        fft(shrunk, twiddles)
+        fft(shrunk, grid.twiddles)
         for m in range(len(channel)):
-            at = order[slots[m]]
-            channel[m, s] = complex(shrunk[0, at], -shrunk[1, at])
+            at = order[grid.slots[m]]
+            scattered[m, s] = complex(shrunk[0, at], -shrunk[1, at])
+            channel[m, s] += scattered[m, s]
         divergence[s] += used * (1 - divergence[s])

@@ -1,32 +1,200 @@
-"""The passes over a frame whose hardware is known, each as one call on buffers that are kept."""
+"""A whole frame under hardware that is known, as one call on arrays that are made once.
+
+These are the rounds of `core.loop` at rest. `advance` takes them from one call of the prior to the
+next. `estimate` calls a lattice's prior between those, and Python calls any other.
+"""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
 from gpsbl.checks import Array
-from gpsbl.estimators.kernels import samples, systems
-from gpsbl.estimators.kernels.jit import inlined, inner, kernel
-from gpsbl.estimators.kernels.lanes import WIDTH, padded
-from gpsbl.estimators.kernels.products import PilotForms, flat, multiply
+from gpsbl.estimators.kernels import antenna_lanes as passes
+from gpsbl.estimators.kernels import chain_scores, columns
+from gpsbl.estimators.kernels.antenna_lanes import CHANNEL, GRADIENT, PLAIN, Pilots, Room, Y
+from gpsbl.estimators.kernels.jit import inlined, inner, kernel, spliced
+from gpsbl.estimators.kernels.matmul import multiply
+from gpsbl.estimators.kernels.paths import Grid
+from gpsbl.estimators.kernels.search import find_paths
 
-# The `real_form` of P, of P⁺ and of the span's adjoint; each sample's drive; θ; and room for z, g,
-# γ, the slope, the residual and one more row, each padded and `WIDTH` longer.
-Hardware = tuple[Array, Array, Array, Array, Array, Array]
-# The size of the Bussgang gain, and the residual's energy.
-# Then, outside the pilots' span: that energy, the cubic's product with it, and the cubic's energy.
-Figures = tuple[float, float, float, complex, float]
-# Energies that faults would raise: of the loudest chain outside the span, along the chains'
-# constants, along their images, and in the loudest user's beam.
-Faults = tuple[float, float, float, float]
+# What `advance` has to say: the frame is not steady, it is done, or the prior is to answer the
+# message; from the last paths on, or without them.
+UNSTEADY, DONE, DENOISE, DENOISE_ANEW = range(4)
+# The planes of `Belief.channels`, and the rows of `Belief.columns`.
+NOISY, MEAN, DIFFUSE, LAST, LEAST_SQUARES = range(5)
+VARIANCE, DIVERGENCE, FAINT, POSTERIOR_VAR, HEARD, POWER, ERROR, LEFT, EXPECTED = range(9)
+# The places in `Belief.state`: the rounds so far, whether they go antenna by antenna, the last
+# margin's share of the noise, and from `FIGURES` on the fields of `Figures`.
+ROUNDS, RICH, EXCESS, FIGURES = range(4)
+
+# A frame that takes more rounds or Newton steps than this is not steady.
+_MOST_ROUNDS = 6
 # Newton steps converge quadratically. They end when the next would add about this share of the
 # error, for a curve that is about as sharp as the signal is strong.
-_MOST_STEPS, _SETTLED = 6, 0.5
+_SETTLED = 0.5
 # The precision of a prior that says next to nothing of a channel of unit power.
 _RIDGE = 0.02
+# A column starts from its last paths if it resembles its last channel at these log odds.
+_RESEMBLANCE = 7.0
 
 
-def with_room(forms: PilotForms, drive: Array, theta: Array) -> Hardware:
-    """Return what the passes are given of a receiver."""
-    return *forms, drive, theta, np.zeros((6, padded(drive.size) + WIDTH), np.complex128)
+class Belief(NamedTuple):
+    """What passes between the rounds and the prior, in double precision.
+
+    Attributes:
+        channels: (5, M, S), the message's and the posterior's mean, `Paths.diffuse`, the mean of
+            the round before, and least squares.
+        columns: (9, S), the message's variance, `Posterior.divergence`, `Paths.faint`, the
+            posterior's variance, the powers of least squares and of the mean, and the arrays of
+            `columns.checked_error`.
+        directions: Those of `Paths`, and so are `counts`. They stay from frame to frame.
+    """
+
+    channels: Array
+    columns: Array
+    directions: Array
+    counts: Array
+    state: Array
+
+
+class Rules(NamedTuple):
+    """What holds for a whole rest. The engine's constants come from where they have their reasons.
+
+    Attributes:
+        noise_var: That of earlier frames, and `inverse_gain` and `factor_var` theirs too.
+        rich: From this divergence on the antennas are solved one by one; always if it is negative.
+        margin: The share of the last correction that is added to a message's variance.
+        few_paths: Below this divergence more rounds would add `contraction` of the last change.
+        change: The limit of that in `loop.settles`, and so are `excess` and `scale`.
+        cost_of_faint: As for `columns.checked_error`.
+    """
+
+    noise_var: float
+    inverse_gain: complex
+    factor_var: float
+    rich: float
+    margin: float
+    few_paths: float
+    contraction: float
+    change: float
+    excess: float
+    scale: float
+    cost_of_faint: float
+
+
+class Figures(NamedTuple):
+    """What a frame that is done has shown.
+
+    Attributes:
+        divergence: The posterior's mean one, and `factor` the last Newton step in its scale.
+        mean_gain: The first result of `leftover`. The next six are the others, in parts.
+        constants: The first result of `fault_energies`. The next two are the others.
+        worst: The last result of `columns.checked_error`.
+        weakest: The energy of the weakest column of least squares, over its noise gain.
+        odd_chain: Whether a chain may be silent or a copy.
+    """
+
+    divergence: float
+    factor: float
+    mean_gain: float
+    energy: float
+    outside: float
+    loudest: float
+    match_real: float
+    match_imag: float
+    cubic_energy: float
+    constants: float
+    images: float
+    beam: float
+    worst: float
+    weakest: float
+    odd_chain: float
+
+
+@kernel
+def estimate(
+    grid: Grid,
+    pilots: Pilots,
+    room: Room,
+    belief: Belief,
+    rules: Rules,
+    y: Array,
+    level: float,
+    first_level: float,
+) -> int:
+    """Take all rounds under a lattice's prior, and return `DONE` or `UNSTEADY`."""
+    channels, figures = belief.channels, belief.columns
+    found = channels[MEAN], channels[DIFFUSE], figures[DIVERGENCE], figures[FAINT]
+    noisy, variance, status = channels[NOISY], figures[VARIANCE], DENOISE
+    with_diffuse = len(y) > 0  # For a literal True, Numba would compile the prior once more.
+    while status >= DENOISE:
+        status = advance(pilots, room, belief, rules, y, level, first_level)
+        if status == DENOISE_ANEW:
+            _forget_paths(noisy, channels[MEAN], belief.counts)
+        if status >= DENOISE:
+            find_paths(grid, noisy, variance, with_diffuse, belief.directions, belief.counts, found)
+    return status
+
+
+@inner
+def _forget_paths(noisy: Array, last: Array, counts: Array) -> None:
+    """Drop the paths of each column that is not like the last posterior's."""
+    chance = 1 - math.exp(-_RESEMBLANCE / max(len(noisy) - 1, 1))
+    for s in range(counts.size):
+        product, new, old = 0j, 0.0, 0.0
+        for m in range(len(noisy)):
+            product += noisy[m, s] * last[m, s].conjugate()
+            new, old = new + _power(noisy[m, s]), old + _power(last[m, s])
+        counts[s] *= _power(product) > chance * new * old
+
+
+@kernel
+def advance(
+    pilots: Pilots,
+    room: Room,
+    belief: Belief,
+    rules: Rules,
+    y: Array,
+    level: float,
+    first_level: float,
+) -> int:
+    """Go on to the next message, or to the end. Set the state's `ROUNDS` to −1 for a new frame.
+
+    `level` is the noise's, and `first_level` that of a first message, which holds distortion too.
+    """
+    channels, figures, state = belief.channels, belief.columns, belief.state
+    state[ROUNDS] += 1
+    if not state[ROUNDS]:
+        _least_squares(pilots, room, y, channels[LEAST_SQUARES])
+        if state[RICH] or rules.rich < 0:
+            return _by_antenna(pilots, room, belief, rules.inverse_gain, level)
+        _to_belief(room.columns[PLAIN], channels[NOISY])
+        for s in range(pilots.energy.size):
+            figures[VARIANCE, s] = first_level / pilots.energy[s]
+        return DENOISE_ANEW
+
+    inside, variance, divergence = columns.bounded(figures[DIVERGENCE], figures[VARIANCE], len(y))
+    error = change = 0.0
+    for s, distance in enumerate(columns.distances(channels[MEAN], channels[LAST], 1 + 0j)):
+        figures[DIVERGENCE, s], figures[POSTERIOR_VAR, s] = inside[s], variance[s]
+        error, change = error + variance[s], change + distance
+    change *= (rules.contraction if divergence < rules.few_paths else 1.0) / error
+    first, inverted = state[ROUNDS] == 1, state[RICH] or rules.rich < 0
+    gain = rules.inverse_gain if first and not inverted else 1 + 0j
+    _to_room(channels[MEAN], gain, room.columns[CHANNEL])
+    factor = passes.evaluate(pilots, room, level)[0]
+    small_step = (factor - 1) ** 2 < rules.scale * (error / variance.size + rules.factor_var)
+    settled = not first and change < rules.change and state[EXCESS] < rules.excess and small_step
+    state[RICH] = divergence > rules.rich
+    if inverted or settled:
+        _conclude(pilots, room, belief, rules, y, divergence, factor)
+        return DONE
+    if state[RICH]:
+        return _by_antenna(pilots, room, belief, rules.inverse_gain, level)
+    if state[ROUNDS] > _MOST_ROUNDS:
+        return UNSTEADY
+    return _by_paths(pilots, room, belief, gain * factor, level, rules.margin)
 
 
 @inlined
@@ -34,125 +202,116 @@ def _power(value: complex) -> float:
     return value.real**2 + value.imag**2
 
 
-@kernel
-def evaluate(hardware: Hardware, y: Array, channel: Array, gain: complex) -> float:
-    """Write the model at gain·channel and its residual. Return the Newton factor on that scale."""
-    forward, _, _, drive, theta, point = hardware
-    scaled, seen = np.empty_like(channel), y.reshape(y.size)
-    for m in range(len(channel)):
-        for s in range(channel.shape[1]):
-            scaled[m, s] = channel[m, s] * gain
-    multiply(flat(scaled), forward, y.shape[1], flat(point))
-    samples.amplify_in_place(point, drive, theta)
-    force, curvature = 0.0, 1e-300
-    for n in range(y.size):
-        outward, left = point[0, n] * point[3, n], seen[n] - point[1, n]
-        force += outward.real * left.real + outward.imag * left.imag
-        point[4, n], curvature = left, curvature + _power(outward)
-    return 1 + force / curvature
-
-
-@kernel
-def message(
-    hardware: Hardware, mean: Array, noisy: Array, gain: complex
-) -> tuple[Array, float, Array]:
-    """Take `mean_field_step` for orthogonal pilots from gain·mean, where it was last evaluated.
-
-    Returns the message's mean, the mean of |∂g/∂z|² + |∂g/∂z*|², and each column's mean squared
-    distance from the old message gain·noisy.
-    """
-    (chains, count), point, size = mean.shape, hardware[5], hardware[3].size
-    power_gain = 0.0
-    for n in range(size):
-        a, b, weight = samples.wirtinger(point[0, n], point[2, n], point[3, n])
-        power_gain += weight * (_power(a) + _power(b)) / size
-        point[5, n] = weight * (a.conjugate() * point[4, n] + b * point[4, n].conjugate())
-    new, moved = np.empty((chains + WIDTH, count), np.complex128), np.zeros(count)
-    multiply(flat(point[5, :size]), hardware[1], count, flat(new))
-    for m in range(chains):
-        for s in range(count):
-            new[m, s] = new[m, s] * (1 / power_gain) + mean[m, s] * gain
-            moved[s] += _power(new[m, s] - noisy[m, s] * gain) / chains
-    return new[:chains], power_gain, moved
-
-
-def invert(
-    hardware: Hardware, y: Array, channel: Array, pilots: Array, noise_var: float
-) -> Array | None:
-    """Move a channel to each antenna's own best fit, and return the mean variance there.
-
-    None says that the steps have not settled.
-    """
-    (z, _, gain, slope, residual, _), drive = hardware[5][:, : y.size], hardware[3]
-    given = z, drive, gain, slope, residual, np.ones(len(y))
-    ridge, push = np.full(len(pilots), _RIDGE * noise_var), np.zeros((len(y), 2 * len(pilots)))
-    for _ in range(_MOST_STEPS):
-        evaluate(hardware, y, channel, 1 + 0j)
-        step, variance = systems.newton(given, pilots, ridge, push)
-        if _move(channel, step.view(np.complex128), variance) < _SETTLED * noise_var:
-            return variance * noise_var
-    return None
-
-
-@kernel
-def _move(channel: Array, step: Array, variance: Array) -> float:
-    """Take a step, and return roughly the squared length of the next over the `variance`."""
-    length = size = 0.0
-    for m in range(len(channel)):
-        own = 0.0
-        for s in range(variance.size):
-            channel[m, s] += step[m, s]
-            own += _power(step[m, s])
-        length, size = length + own**2, size + variance[m % variance.size]
-    return length / size
-
-
-@kernel
-def examine(hardware: Hardware, channel: Array) -> tuple[Figures, Faults]:
-    """Return what the model leaves of the frame at a channel, where it was last evaluated."""
-    (chains, count), span, point, size = channel.shape, hardware[2], hardware[5], hardware[3].size
-    length = size // chains
-    cubic_energy = energy = signal = 0.0
-    match = output = 0j
-    for n in range(size):
-        z, left = point[0, n], point[4, n]
-        point[5, n] = cubic = z * _power(z)
-        match, cubic_energy = match + cubic.conjugate() * left, cubic_energy + _power(cubic)
-        output, signal = output + z.conjugate() * point[1, n], signal + _power(z)
-    inside = np.empty((2, chains + WIDTH, count), np.complex128)
-    for row in range(2):
-        multiply(flat(point[4 + row, :size]), span, count, flat(inside[row]))
-    outside = loudest = constants = images = 0.0
-    for m in range(chains):
-        own, heard, constant, image = 0.0, 1e-300, 0j, 0j
-        for n in range(length):
-            z, left = point[0, np.uint64(m * length + n)], point[4, np.uint64(m * length + n)]
-            own, heard = own + _power(left), heard + _power(z)
-            constant, image = constant + left, image + z * left
-        energy += own
-        for s in range(count):
-            own -= _power(inside[0, m, s])
-            match -= inside[1, m, s].conjugate() * inside[0, m, s]
-            cubic_energy -= _power(inside[1, m, s])
-        outside, loudest = outside + own, max(loudest, own)
-        constants, images = constants + _power(constant) / length, images + _power(image) / heard
-    beam = _loudest_beam(channel, point[4], point[5, :length])
-    figures = abs(output) / (signal + 1e-300), energy, outside, match, cubic_energy
-    return figures, (loudest, constants, images, beam)
+@inner
+def _to_room(values: Array, factor: complex, lanes: Array) -> None:
+    for n in range(values.shape[1]):
+        for m in range(len(values)):
+            lanes[n, m] = values[m, n] * factor
 
 
 @inner
-def _loudest_beam(channel: Array, residual: Array, beam: Array) -> float:
-    loudest = 0.0
-    for s in range(channel.shape[1]):
-        strength, energy = 1e-300, 0.0
-        for n in range(beam.size):
-            beam[n] = 0
-        for m in range(len(channel)):
-            weight, strength = channel[m, s].conjugate(), strength + _power(channel[m, s])
-            for n in range(beam.size):
-                beam[n] += weight * residual[np.uint64(m * beam.size + n)]
-        for n in range(beam.size):
-            energy += _power(beam[n])
-        loudest = max(loudest, energy / strength)
-    return loudest
+def _to_belief(lanes: Array, values: Array) -> None:
+    for n in range(values.shape[1]):
+        for m in range(len(values)):
+            values[m, n] = lanes[n, m]
+
+
+@inner
+def _least_squares(pilots: Pilots, room: Room, y: Array, plain: Array) -> None:
+    _to_room(y, 1 + 0j, room.frame[Y])
+    multiply(pilots.inverse, room.frame[Y], room.columns[PLAIN])
+    _to_belief(room.columns[PLAIN], plain)
+
+
+@inner
+def _by_antenna(pilots: Pilots, room: Room, belief: Belief, gain: complex, level: float) -> int:
+    """Undo each antenna's curve on its own, which in a rich channel needs no prior."""
+    channels, variance = belief.channels, belief.columns[VARIANCE]
+    _to_room(channels[LEAST_SQUARES], gain, room.columns[CHANNEL])
+    for _ in range(_MOST_ROUNDS):
+        passes.evaluate(pilots, room, level)
+        following = passes.newton_step(pilots, room, _RIDGE * level, channels.shape[1], variance)
+        error = 0.0
+        for s in range(variance.size):
+            variance[s] *= level
+            error += variance[s] / variance.size
+        if following < _SETTLED * error:
+            _to_belief(room.columns[CHANNEL], channels[NOISY])
+            return DENOISE_ANEW
+    return UNSTEADY
+
+
+@inner
+def _by_paths(
+    pilots: Pilots, room: Room, belief: Belief, gain: complex, level: float, margin: float
+) -> int:
+    """Take `mean_field_step` from gain·mean, in which the antennas share one curvature."""
+    channels, variance, antennas = (
+        belief.channels,
+        belief.columns[VARIANCE],
+        belief.channels.shape[1],
+    )
+    _to_room(channels[MEAN], gain, room.columns[CHANNEL])
+    power_gain, noise, added = passes.evaluate(pilots, room, level)[1], 0.0, 0.0
+    for s in range(variance.size):
+        inverse, moved = 1 / (power_gain * pilots.energy[s]), 0.0
+        for m in range(antennas):
+            channels[LAST, m, s] = channels[MEAN, m, s] * gain
+            new = channels[LAST, m, s] + room.columns[GRADIENT, s, m] * inverse
+            moved += _power(new - channels[NOISY, m, s] * gain) * (margin / antennas)
+            channels[NOISY, m, s] = new
+        variance[s] = level * inverse + moved
+        noise, added = noise + level * inverse, added + moved
+    belief.state[EXCESS] = added / noise
+    return DENOISE if added < math.inf else UNSTEADY
+
+
+@spliced
+def _conclude(
+    pilots: Pilots,
+    room: Room,
+    belief: Belief,
+    rules: Rules,
+    y: Array,
+    divergence: float,
+    factor: float,
+) -> None:
+    """Write the `Figures`, and the rest of the belief's columns."""
+    figures, mean, plain = belief.columns, belief.channels[MEAN], belief.channels[LEAST_SQUARES]
+    error, left, expected, worst = columns.checked_error(
+        mean,
+        belief.channels[NOISY],
+        figures[VARIANCE],
+        figures[DIVERGENCE],
+        figures[FAINT],
+        rules.cost_of_faint,
+    )
+    heard, power = columns.distances(plain, plain, 0j), columns.distances(mean, mean, 0j)
+    noise_gain, levels, weakest, row_noise = np.empty_like(heard), np.empty(len(y)), math.inf, 0.0
+    for s in range(heard.size):
+        for row, value in enumerate((heard[s], power[s], error[s], left[s], expected[s])):
+            figures[HEARD + row, s] = value
+        noise_gain[s] = 1 / pilots.energy[s]
+        weakest = min(weakest, heard[s] * len(y) / noise_gain[s])
+        row_noise += rules.noise_var * noise_gain[s]
+    odd = _has_twins(y, levels)
+    for m, missed in enumerate(chain_scores.missed(plain, mean, row_noise)):
+        odd, levels[m] = odd or missed, rules.noise_var
+    odd = odd or chain_scores.any_faint(plain, levels, noise_gain)
+    gain, energy, outside, loudest, match, cubic = passes.leftover(pilots, room)
+    found = (divergence, factor, gain, energy, outside, loudest, match.real, match.imag, cubic)
+    for place, value in enumerate(
+        found + passes.fault_energies(room) + (worst, weakest, 1.0 * odd)
+    ):
+        belief.state[FIGURES + place] = value
+
+
+@inner
+def _has_twins(y: Array, values: Array) -> bool:
+    """Return whether two rows share a value in the middle, as copies would."""
+    twins = 0
+    for m in range(len(y)):
+        own = values[m] = y[m, y.shape[1] // 2].real
+        for other in range(m):
+            twins += values[other] == own
+    return twins > 0

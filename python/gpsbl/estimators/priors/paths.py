@@ -50,12 +50,10 @@ class PathPrior:
     """h = Σ gain·a(direction) + diffuse power: Newtonised OMP, then a Markov chain of levels."""
 
     def __init__(self, setup: Receiver, shape: tuple[int, int]) -> None:
-        self._grid = grid = make_grid(setup, shape)
-        self._weight = min(grid.outputs / grid.walks.shape[1], 1.0)
-        self._shares = grid.coverage * (setup.antennas / (grid.order.size * grid.outputs))
+        self.grid = make_grid(setup, shape)
 
     def __call__(self, message: Message, last: Posterior | None, paths: int | None) -> Posterior:
-        grid, noisy = self._grid, np.ascontiguousarray(message.mean)
+        grid, noisy = self.grid, np.ascontiguousarray(message.mean)
         if last is None:
             directions = np.zeros((noisy.shape[1], grid.max_paths, 2))
             counts = np.zeros(noisy.shape[1], np.int64)
@@ -63,15 +61,12 @@ class PathPrior:
             directions, counts = last.paths.directions.copy(), last.paths.counts.copy()
         if paths is not None:
             grid = grid._replace(max_paths=min(paths, grid.max_paths))
-        mean, divergence, faint, scans = search.find_paths(
-            grid, noisy, message.variance, directions, counts
+        (mean, rest), (divergence, faint) = (
+            np.empty((2, *noisy.shape), complex),
+            np.empty((2, len(counts))),
         )
-        rest = np.zeros(mean.shape, np.complex128)
-        if scans and not paths:
-            spectra, powers, rays, rich = scans
-            shrunk = diffuse.shrink(powers, grid.walks, rays, rich, self._weight)
-            search.scatter(*grid.transform, spectra, *shrunk, self._shares, rest, divergence)
-            mean += rest
+        found = mean, rest, divergence, faint
+        search.find_paths(grid, noisy, message.variance, not paths, directions, counts, found)
         return Posterior.of(mean, divergence, message, Paths(directions, counts, faint, rest))
 
 

@@ -121,7 +121,7 @@ class WidebandChannel:
             return 0  # It may be gone, or elsewhere, in the next frame.
         return _FIRST_REST if refits == 1 else _LONGEST_REST
 
-    def steady(self, outcome: Outcome, fit: Fit, known: Knowledge, age: int) -> None:
+    def steady(self, outcome: Outcome, fit: Fit, tracker: object) -> None:
         return None
 
     def too_few_pilots(self) -> bool:

@@ -1,23 +1,29 @@
 """The channel of a single carrier: each column is paths off the grid, and diffuse power."""
 
 import math
-from functools import partial
+from functools import cached_property
 
 import numpy as np
 
 from gpsbl.checks import Array
 from gpsbl.estimators.baselines.least_squares import LeastSquares
 from gpsbl.estimators.core import loop
-from gpsbl.estimators.core.conclusion import relative_error
 from gpsbl.estimators.core.front_end import Knowledge, Prior
 from gpsbl.estimators.core.messages import Posterior, mean_power, total
 from gpsbl.estimators.core.outcome import FEW_ANTENNAS, SPARSE, Answer, Outcome
-from gpsbl.estimators.core.self_check import share_of_least_squares
+from gpsbl.estimators.core.self_check import chance_limit, share_of_least_squares
 from gpsbl.estimators.core.setup import Fit, Observation
-from gpsbl.estimators.core.single_carrier.diagnosis import WaveformTest, looks_sparse, unseen_error
+from gpsbl.estimators.core.single_carrier.compiled_rounds import CompiledRounds
+from gpsbl.estimators.core.single_carrier.diagnosis import (
+    COST_OF_FAINT,
+    WaveformTest,
+    looks_sparse,
+    unseen_error,
+)
 from gpsbl.estimators.core.single_carrier.operator import DenseOperator
 from gpsbl.estimators.core.single_carrier.point import DensePoint
-from gpsbl.estimators.core.single_carrier.steady import WAKE, SteadyFrames
+from gpsbl.estimators.core.single_carrier.steady import REST, WAKE, Checked, SteadyFrames
+from gpsbl.estimators.core.tracker import Tracker
 from gpsbl.estimators.impairments import presence
 from gpsbl.estimators.impairments.describe import Signals
 from gpsbl.estimators.impairments.findings import Impairments
@@ -26,18 +32,12 @@ from gpsbl.estimators.kernels import columns
 from gpsbl.estimators.priors.directions import PathFinder
 from gpsbl.estimators.priors.paths import make_prior
 
-# A faint path is often noise or several rays in one, which the posterior does not know. On
-# simulated clusters of rays, each adds about this many degrees of freedom to the error.
-_COST_OF_FAINT = 3.0
 # So few antennas say nothing reliable of one another.
 _NO_NEIGHBOURS = 4
 # A chain that may be dead or shadowed is taken to have at least this SNR in a coefficient.
 _FAINTEST = 0.1
 # With so many free samples, an antenna on the wrong branch shows in its own residual.
 _TELLING_DOF = 8
-# Once the hardware is steady, so many frames between two refits only check that it still fits.
-# Where `SteadyFrames` checks them, their number doubles with each refit up to the second.
-_REST, _LONGEST_REST = 7, 127
 
 
 class FlatChannel:
@@ -45,14 +45,8 @@ class FlatChannel:
 
     def __init__(self, operator: DenseOperator) -> None:
         self._estimator, self._setup = operator.estimator, (setup := operator.setup)
-        self._operator, plain = operator, setup.combiner.beams is None and not setup.adc_bits
+        self._operator = operator
         self._waveform = None if operator.shaping else WaveformTest(setup)
-        self._compiled = (
-            plain
-            and not operator.shaping
-            and setup.pilots.orthogonal
-            and setup.pilots.residual_dof > 0
-        )
         self.path_prior, self.limits_paths = make_prior(setup), setup.geometry.has_directions
         small = setup.outputs < FEW_ANTENNAS and not setup.adc_bits
         self.judged_by_residual = small and setup.pilots.residual_dof >= _TELLING_DOF
@@ -72,7 +66,7 @@ class FlatChannel:
         return loop.State(Calibrated(self.path_prior, gains)(posterior.message, posterior, None))
 
     def rest(self, outcome: Outcome, refits: int, steady: bool) -> int:
-        return _REST * steady
+        return REST * steady
 
     def too_few_pilots(self) -> bool:
         return False
@@ -80,23 +74,26 @@ class FlatChannel:
     def signals(self, outcome: Outcome) -> Signals:
         return self._estimator.signals(outcome.front.impairments)
 
-    def steady(self, outcome: Outcome, fit: Fit, known: Knowledge, age: int) -> SteadyFrames | None:
-        if not self._compiled or fit.report is None:
+    @cached_property
+    def rounds(self) -> CompiledRounds | None:
+        """Those of steady frames, if the receiver can have them."""
+        suit = CompiledRounds.suit(self._operator)
+        return CompiledRounds(self._operator, self.path_prior) if suit else None
+
+    def steady(self, outcome: Outcome, fit: Fit, tracker: Tracker) -> SteadyFrames | None:
+        if self.rounds is None or fit.report is None:
             return None
-        # The antennas' own drives gain from each refit for long.
-        frames = min(_REST << age, _LONGEST_REST) if (known.drive == 1).all() else _REST
         gains = outcome.gains
         prior = self.path_prior if gains is None else Calibrated(self.path_prior, gains)
-        answer = partial(self._of_posterior, outcome)
-        error = relative_error(outcome), self._by_waveform(outcome)
-        return SteadyFrames(self._operator, prior, answer, error, fit.report, known, frames)
+        return SteadyFrames(self._operator, self, self.rounds, prior, tracker, outcome, fit.report)
 
     def answer(self, outcome: Outcome) -> Answer:
         front, posterior = outcome.front, self.columns(outcome)
         found, misfits = front.impairments, outcome.misfits
         rest = float(np.vdot(front.residual, front.residual).real) / front.residual.size
-        answer = self._of_posterior(outcome, posterior, None if front.adc or found.any else rest)
-        if by_waveform := self._by_waveform(outcome):
+        residual = None if front.adc or found.any else rest
+        answer = self.of_posterior(outcome, posterior, self._checked(posterior), residual)
+        if by_waveform := self.by_waveform(outcome):
             answer = answer._replace(error_var=answer.error_var + by_waveform)
         faint = total(mean_power(posterior.mean)) <= total(posterior.variance)
         if misfits or (faint and (found.added is not None or self._nobody(found))):
@@ -107,12 +104,23 @@ class FlatChannel:
         stale = front.known.resting and self._stale(outcome, posterior, answer.power)
         return answer._replace(stale=True) if stale else answer
 
-    def _of_posterior(
-        self, outcome: Outcome, posterior: Posterior, residual: float | None, factor: float = 1.0
+    def of_posterior(
+        self,
+        outcome: Outcome,
+        posterior: Posterior,
+        checked: Checked,
+        residual: float | None,
+        factor: float = 1.0,
     ) -> Answer:
         """Return the answer for a frame that fits, under a run's hardware, times a `factor`."""
         setup, found = self._setup, outcome.front.impairments
-        channel, error_var = self._checked(posterior)
+        channel, (error_var, left, expected, worst, power) = posterior.mean, checked
+        if worst >= self._chance and worst > chance_limit(setup.outputs, len(left)):
+            # The prior has failed, so the message gets its share.
+            share = share_of_least_squares(left, expected, setup.outputs)
+            missing = setup.combiner.forward(posterior.message.mean - channel)
+            channel = channel + share * setup.combiner.adjoint(missing)
+            error_var = error_var + share * expected
         if found.weights is not None:
             channel = _with_own_rows(channel, found, found.weights, setup.pilots.noise_gain)
             w, alpha = found.weights[found.weights > 0, None], posterior.divergence
@@ -123,29 +131,24 @@ class FlatChannel:
         return Answer(
             channel if factor == 1 else channel * factor,
             error_var,
-            mean_power(channel),
+            power if channel is posterior.mean else mean_power(channel),
             foreign=False,
             sparse=sparse or looks_sparse(setup, ideal.mean, ideal.paths.diffuse),
             residual=residual,
             paths=self._path_finder(outcome, ideal, factor),
         )
 
-    def _checked(self, posterior: Posterior) -> tuple[Array, Array]:
-        """Return the channel and its error, blended with the message where the prior fails."""
+    def _checked(self, posterior: Posterior) -> Checked:
         setup, (noisy, variance), mean = self._setup, posterior.message, posterior.mean
         seen, paths = setup.combiner.forward, posterior.paths
         error_var, left, expected, worst = columns.checked_error(
-            seen(mean), seen(noisy), variance, posterior.divergence, paths.faint, _COST_OF_FAINT
+            seen(mean), seen(noisy), variance, posterior.divergence, paths.faint, COST_OF_FAINT
         )
         if setup.combiner.beams is not None:
             error_var += unseen_error(setup, paths.diffuse)
-        if worst < self._chance:
-            return mean, error_var
-        share = share_of_least_squares(left, expected, setup.outputs)
-        missing = setup.combiner.adjoint(seen(noisy - mean))
-        return mean + share * missing, error_var + share * expected
+        return error_var, left, expected, worst, mean_power(mean)
 
-    def _by_waveform(self, outcome: Outcome) -> float:
+    def by_waveform(self, outcome: Outcome) -> float:
         """Return the error that is to be expected because the amplifier may act between samples."""
         front, found = outcome.front, outcome.front.impairments
         test = self._waveform

@@ -15,6 +15,9 @@ from gpsbl.estimators.impairments.drives import Deviations
 from gpsbl.estimators.impairments.evidence import AmplifierEvidence
 from gpsbl.estimators.kernels.rows import energies, products
 
+# A faint path is often noise or several rays in one, which the posterior does not know. On
+# simulated clusters of rays, each adds about this many degrees of freedom to the error.
+COST_OF_FAINT = 3.0
 # Structure is looked for in this many samples, which keeps the cost linear in the pilot length.
 _WINDOW = 64
 # Beams of equal mean power have a kurtosis of 2.

@@ -28,9 +28,9 @@ _FIRST_MARGIN = 0.01
 _MARGIN_ANTENNAS = 128
 # Below this divergence a channel is a few paths, which average over the antennas. Behind a gentle
 # curve, a round then leaves about the second share of what it changes.
-_FEW_PATHS, _CONTRACTION = 0.08, 1 / 80
+FEW_PATHS, CONTRACTION = 0.08, 1 / 80
 # Above this one it is solved antenna by antenna, while the systems fit in memory.
-_RICH, _MAX_PRODUCTS = 0.4, 1 << 22
+RICH, _MAX_PRODUCTS = 0.4, 1 << 22
 # The rounds go on while a new fit of the impairments moves the residual by this share of the noise.
 _IMPAIRMENTS_SETTLED = 0.02
 
@@ -47,7 +47,7 @@ class DenseOperator:
         self.shaping = Shaping.of(pulses, setup.pilots) if pulses else None
         pilots = setup.pilots
         small = pilots.coefficients**2 * (pilots.length + setup.antennas) <= _MAX_PRODUCTS
-        self._solves_antennas = small and setup.combiner.beams is None
+        self.solves_antennas = small and setup.combiner.beams is None
 
     def impairments(self, frame: Observation, known: Knowledge, prior: Prior) -> Impairments:
         if not (known.resting and known.impairments):
@@ -83,7 +83,7 @@ class DenseOperator:
 
     def is_rich(self, posterior: Posterior) -> bool:
         """Return whether a channel behind an amplifier is to be solved antenna by antenna."""
-        return posterior.mean_divergence > _RICH and self._solves_antennas
+        return posterior.mean_divergence > RICH and self.solves_antennas
 
     def linearize(self, front: FrontEnd, posterior: Posterior, requantize: bool) -> DensePoint:
         given = self, front, posterior
@@ -153,4 +153,4 @@ class DenseOperator:
 
 def contraction(posterior: Posterior, gentle: bool) -> float:
     """Return the share of a round's change that further rounds would add."""
-    return _CONTRACTION if gentle and posterior.mean_divergence < _FEW_PATHS else 1.0
+    return CONTRACTION if gentle and posterior.mean_divergence < FEW_PATHS else 1.0

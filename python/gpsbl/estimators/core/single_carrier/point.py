@@ -99,7 +99,7 @@ class DensePoint:
     def impairments(self, front: FrontEnd, screen: bool = True) -> Impairments:
         old, estimator = front.impairments, self._operator.estimator
         missed = estimator.missed(old, self._posterior.mean)
-        distortion = self._distortion(front)
+        distortion = self.distortion(front)
         screen = screen and not old.interference
         new = estimator(front.frame, front.samples, distortion, missed, screen)
         # With the distortion taken out, the new evidence is only for what the curve has left.
@@ -137,7 +137,8 @@ class DensePoint:
         """Return the (M, N) by which a change in the amplifiers' output moves `output`."""
         return change.reshape(self.z.shape)
 
-    def _distortion(self, front: FrontEnd) -> Array:
+    def distortion(self, front: FrontEnd) -> Array:
+        """Return what the amplifiers add to the frame."""
         return self._setup.combiner.forward(self.output - self.z)
 
     def _pull_back(self, residual: Array) -> tuple[Array, float]:

@@ -14,10 +14,11 @@ import numpy as np
 from gpsbl.checks import Array
 from gpsbl.estimators.core.front_end import FrontEnd
 from gpsbl.estimators.core.messages import Posterior
-from gpsbl.estimators.core.single_carrier.linear_step import AntennaSystems, Point
+from gpsbl.estimators.core.single_carrier.linear_step import Point
 from gpsbl.estimators.core.single_carrier.point import DensePoint, PointOperator
 from gpsbl.estimators.impairments.curve_priors import basis
-from gpsbl.estimators.kernels.pulses import EXPLAINED, PHASES, Pulses
+from gpsbl.estimators.kernels.columns import without_prior
+from gpsbl.estimators.kernels.pulses import EXPLAINED, Pulses
 from gpsbl.estimators.kernels.rows import by_row, energies
 from gpsbl.estimators.kernels.samples import TERMS
 from gpsbl.model.pilot_operator import PilotOperator
@@ -39,11 +40,7 @@ class Shaping(NamedTuple):
 
 
 class ShapedPoint(DensePoint):
-    """A `Linearization` whose `at` is on the waveform.
-
-    The channel's steps have the exact gradient, and the waveform's own curvature, since nearly all
-    that a channel changes passes the filter. The curve's steps are exact.
-    """
+    """A `Linearization` whose `at` is on the waveform."""
 
     def __init__(
         self, operator: PointOperator, front: FrontEnd, posterior: Posterior, shaping: Shaping
@@ -77,37 +74,50 @@ class ShapedPoint(DensePoint):
     def _on_symbols(self, change: Array) -> Array:
         return self._pulses.symbols(change.reshape(self._setup.antennas, -1))
 
-    def _distortion(self, front: FrontEnd) -> Array:
+    def distortion(self, front: FrontEnd) -> Array:
         return front.y - front.residual - self._setup.combiner.forward(self.z)
 
     def _pull_back(self, residual: Array) -> tuple[Array, float]:
         return super()._pull_back(self._pulses.waveform(residual))
 
     def _antenna_step(self, front: FrontEnd) -> tuple[Array, Array]:
-        prior, level = self._posterior.extrinsic(self._setup.combiner), PHASES * front.noise.level
-        systems = AntennaSystems(self._shaping.pilots, self.at, level, prior)
-        return systems.step(self._pulses.waveform(front.residual))
+        grams, prior = self._grams(front, [], None), self._posterior.extrinsic(self._setup.combiner)
+        covariance = np.linalg.inv(grams[:, 1:, 1:])
+        real, imag = np.hsplit((covariance @ grams[:, 1:, :1])[..., 0], 2)
+        variance = covariance.diagonal(0, 1, 2).reshape(-1, len(prior.precision)).mean(axis=0)
+        return without_prior(real + 1j * imag, variance * front.noise.level, *prior)
 
     def _normal(self, front: FrontEnd) -> Array:
-        setup, rich, weights = self._setup, self._is_rich(front), front.impairments.weights
-        z, drive, _, gain, slope = (part.reshape(setup.antennas, 1, -1) for part in self.at)
+        z, drive, _, gain, slope = (part.reshape(len(self.z), 1, -1) for part in self.at)
         terms = basis((drive * (z.real**2 + z.imag**2)).ravel()).T.reshape(TERMS, len(z), -1)
-        changes = [z * terms.transpose(1, 0, 2), z * slope, 1j * z * gain]
-        if rich:
-            along = self._shaping.pilots * (slope + gain) / 2
-            mirrored = self._shaping.pilots.conj() * ((slope - gain) * z / (2 * z.conj() + 1e-300))
-            changes += [along + mirrored, 1j * (along - mirrored)]
-        seen = self._pulses.symbols(np.concatenate(changes, axis=1))
-        curve, scale, channel = seen[:, :TERMS], seen[:, TERMS : TERMS + 2], seen[:, TERMS + 2 :]
-        residual = setup.combiner.adjoint(front.residual)[:, None]
-        columns = np.concatenate([curve, 1j * curve, scale, residual, channel], axis=1)
-        columns = (columns if weights is None else by_row(columns, np.sqrt(weights))).view(float)
-        grams, size = columns @ columns.transpose(0, 2, 1), 2 * TERMS + 3
-        normal = grams[:, :size, :size].sum(axis=0)
-        if not rich:
+        curve = self._pulses.symbols(z * terms.transpose(1, 0, 2))
+        scale = self._pulses.symbols(np.hstack([z * slope, 1j * z * gain]))
+        grams = self._grams(front, [curve, 1j * curve, scale], front.impairments.weights)
+        size = 2 * TERMS + 3
+        normal, coupling = grams[:, :size, :size].sum(axis=0), grams[:, size:, :size]
+        if not coupling.size:
             return normal
-        (precision, gradient), level = self._posterior.extrinsic(setup.combiner), front.noise.level
-        coupling, own = grams[:, size:, :size], grams[:, size:, size:]
-        coupling[:, :, -1] += level * np.hstack([gradient.real, gradient.imag])
-        taken = np.linalg.solve(own + np.diag(level * np.tile(precision, 2)), coupling)
+        taken = np.linalg.solve(grams[:, size:, size:], coupling)
         return normal - coupling.reshape(-1, size).T.dot(taken.reshape(-1, size))
+
+    def _grams(self, front: FrontEnd, first: list[Array], weights: Array | None) -> Array:
+        """Return each antenna's real Gram matrix of some (M, columns, N), and then the residual.
+
+        The Jacobian of a rich channel follows, real parts first, with the prior's message added.
+        """
+        combiner, shaped, rich = self._setup.combiner, self._shaping.pilots, self._is_rich(front)
+        columns = [*first, combiner.adjoint(front.residual)[:, None]]
+        if rich:
+            z, _, _, gain, slope = (part.reshape(len(self.z), 1, -1) for part in self.at)
+            along = self._pulses.symbols(shaped * ((slope + gain) / 2))
+            mirrored = shaped.conj() * ((slope - gain) * z / (2 * z.conj() + 1e-300))
+            mirrored = self._pulses.symbols(mirrored)
+            columns += [along + mirrored, 1j * (along - mirrored)]
+        rows = np.hstack(columns)
+        rows = (rows if weights is None else by_row(rows, np.sqrt(weights))).view(float)
+        grams, own = rows @ rows.transpose(0, 2, 1), -2 * len(shaped)
+        if rich:
+            (precision, gradient), level = self._posterior.extrinsic(combiner), front.noise.level
+            grams[:, own:, own:] += np.diag(level * np.tile(precision, 2))
+            grams[:, own:, own - 1] += level * np.hstack([gradient.real, gradient.imag])
+        return grams

@@ -109,9 +109,7 @@ class ImpairmentEstimator:
         `missed` marks the chains that are far fainter than the channel's paths make them. Without
         the `screen`, even a frame that looks sound gets the full fit.
         """
-        noisy = frame.noise_var > 2 * NOISE_FLOOR * frame.power
-        rails = find_rails(frame.raw) if noisy and "clipped" not in self._unexamined else None
-        originals = health.originals(frame.raw) if noisy and self._by_antenna else None
+        rails, originals = self.in_raw_samples(frame)
         straight = y if distortion is None else y - distortion
         plain = screen and rails is None and missed is None and originals is None
         shapes = self._amplifier_shapes if self._pulses and distortion is None else None
@@ -121,6 +119,16 @@ class ImpairmentEstimator:
             return sound
         given = _Given(frame.noise_var, distortion, rails, missed, originals)
         return self._with_interferers(straight, given)
+
+    def in_raw_samples(self, frame: Observation) -> tuple[Array | None, Array | None]:
+        """Return the converter's `rails`, and the `originals` of chains that are copies."""
+        noisy = frame.noise_var > 2 * NOISE_FLOOR * frame.power
+        rails = find_rails(frame.raw) if noisy and "clipped" not in self._unexamined else None
+        return rails, health.originals(frame.raw) if noisy and self._by_antenna else None
+
+    def looks_sound(self, y: Array, distortion: Array) -> bool:
+        """Return whether the screen finds nothing beside the amplifier's known distortion."""
+        return bool(self._screen and self._screen.look(y - distortion, distortion))
 
     def missed(self, found: Impairments, channel: Array) -> Array | None:
         """Return the chains that may be dead by a fitted channel, or None if there are none."""

@@ -6,6 +6,7 @@ the full fit would have nothing to add.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import zposv
@@ -36,6 +37,21 @@ _LONGEST, _LEAST_DOF = 512, 4
 
 # From a linear fit to its cubic, and to that and the fifth order outside the pilots' span.
 Shapes = Callable[[Array], tuple[Array, Array, Array]]
+
+
+class Look(NamedTuple):
+    """What `probing.signals` and `fit_amplifier` return, and the channel's Gram matrix."""
+
+    channel: Array
+    overlap: Array
+    signals: Array
+    reach: Array
+    chain_noise: Array
+    level: float
+    tolerated: float
+    cubic: float
+    match: complex
+    noisy: bool
 
 
 class Screen:
@@ -72,12 +88,12 @@ class Screen:
         self._span = span
         self._ones, self._users = np.ones(chains), np.zeros(pilots.users)
 
-    def __call__(
-        self, y: Array, distortion: Array | None, unexamined: frozenset[str], shapes: Shapes | None
-    ) -> Impairments | None:
-        """Screen y. `shapes` gives the amplifier's, unless it acts on the samples themselves."""
-        pilots, chains, dof = self._pilots, len(y), self._pilots.residual_dof
-        y = np.ascontiguousarray(y)
+    def look(self, y: Array, distortion: Array | None, shapes: Shapes | None = None) -> Look | None:
+        """Return the fit of the amplifier alone, or None if a fault stands out of what it leaves.
+
+        `shapes` gives the amplifier's, unless it acts on the samples themselves.
+        """
+        pilots, dof, y = self._pilots, self._pilots.residual_dof, np.ascontiguousarray(y)
         shift = y[:0] if distortion is None else np.ascontiguousarray(distortion)
         channel, signals, reach = probing.signals(y, shift, *self._forms, pilots.users)
         if shapes:
@@ -86,7 +102,8 @@ class Screen:
         powers, level, tolerated, cubic, match = probing.fit_amplifier(signals, dof)
         probes = signals[3].dot(self._probes)
         noisy, faulty = probing.chains_stand_out(probes, powers, dof, *self._near)
-        if faulty:
+        # Two terms miss the strongest chains of a real amplifier, but one that is known does not.
+        if faulty or (noisy and distortion is not None):
             return None
         adjoint, own = channel.conj().T, powers[0]
         overlap = adjoint.dot(channel)
@@ -94,6 +111,20 @@ class Screen:
             return None
         if health.may_be_dead(channel, own, pilots.noise_gain):
             return None
+        return Look(channel, overlap, signals, reach, own, level, tolerated, cubic, match, noisy)
+
+    def __call__(
+        self, y: Array, distortion: Array | None, unexamined: frozenset[str], shapes: Shapes | None
+    ) -> Impairments | None:
+        if (look := self.look(y, distortion, shapes)) is None:
+            return None
+        channel, overlap, signals, reach, own, level, tolerated, cubic, match, noisy = look
+        pilots, chains, dof, adjoint = (
+            self._pilots,
+            len(y),
+            self._pilots.residual_dof,
+            channel.conj().T,
+        )
 
         # Take the column space out of the cubic, so that no transmitter can have a part in it.
         beams = adjoint.dot(signals[1])
@@ -110,8 +141,7 @@ class Screen:
         # Once the amplifier is known, what is left of it decides nothing.
         if distortion is None and not (lead > _UNDECIDED or (lead < -_UNDECIDED and telling)):
             return None
-        # Two terms miss the strongest chains of a real amplifier; the next look will know it.
-        if noisy and not (distortion is None and evidence.beyond_doubt):
+        if noisy and not evidence.beyond_doubt:
             return None
         return Impairments(
             span=self._span,
