@@ -14,10 +14,10 @@ from gpsbl.estimators.core.ofdm.data_aided import DataAided, Round, precision_fo
 from gpsbl.estimators.core.result import plot_estimates
 from gpsbl.estimators.core.setup import Method, OfdmSetup
 from gpsbl.estimators.core.units import check_level, in_callers_units, observe
+from gpsbl.estimators.kernels.fourier import FastWaveform
 from gpsbl.estimators.kernels.rows import energies
 from gpsbl.estimators.methods import DEFAULT_METHOD, OFDM_METHODS, method_factory
 from gpsbl.model.combiner import Combiner
-from gpsbl.model.waveform import Waveform
 from gpsbl.nr.dmrs import SLOT_SYMBOLS
 from gpsbl.nr.offset_search import phase_step
 from gpsbl.nr.pusch import Pusch
@@ -152,7 +152,9 @@ class PuschReceiver:
             parts = slot.grid, slot.starts, slot.regions
             self._data_aided = DataAided(*parts, self.antennas, self._array)
         self._layout = OfdmLayout(slot.grid, SLOT_SYMBOLS)
-        self._waveform = Waveform(slot.grid, next_fast_len(2 * len(slot.grid.subcarriers)))
+        self._waveform = FastWaveform(
+            slot.grid, next_fast_len(2 * len(slot.grid.subcarriers), True)
+        )
         self._soft = [SoftSymbols(user) for user in slot.users]
         self._places = [slot.data_places(index) for index in range(len(slot.users))]
         # Compile the kernels now, so that the first slot does not wait for that.

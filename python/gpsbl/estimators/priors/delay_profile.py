@@ -314,10 +314,10 @@ class Profile:
         Its `clusters` keep their whitening, which holds as far as they are apart in delay.
         """
         other = replace(self, powers=self.powers * factor, modes=self.modes * factor)
-        known = vars(self)
-        vars(other).update({name: known[name] for name in _SCALE_FREE & known.keys()})
+        known = self._common
+        other._common.update({name: known[name] for name in _SCALE_FREE & known.keys()})
         if "clusters" in known:
-            vars(other)["clusters"] = [(w, own.scaled(factor)) for w, own in self.clusters]
+            other._common["clusters"] = [(w, own.scaled(factor)) for w, own in self.clusters]
         return other
 
     def log_evidence(self, coordinates: Array) -> float:

@@ -14,7 +14,7 @@ from gpsbl.checks import Array
 from gpsbl.estimators.kernels.matmul import product
 from gpsbl.estimators.priors.angle_delay import BeamFilter
 from gpsbl.estimators.priors.delay_posterior import Posterior
-from gpsbl.estimators.priors.delay_profile import Profile
+from gpsbl.estimators.priors.delay_profile import Profile, alike
 from gpsbl.estimators.priors.doppler import Doppler, Moments
 from gpsbl.estimators.priors.motion import Span, Terms
 from gpsbl.estimators.priors.time_axis import STILL
@@ -25,16 +25,16 @@ _VISIBLE = 0.5
 _WORTHWHILE = 0.02
 
 
-class _Band(NamedTuple):
-    """A band's terms, from the first on.
+class _Bands(NamedTuple):
+    """The terms, from the first on, in bands whose profiles were learned as one.
 
     Attributes:
-        seen: (Q, M, r), by least squares.
+        seen: (Q, bands, M, r), by least squares.
         noise: (Q, r), the variances of their noise.
         visible: (r,), the share of each mode that shows in the second.
     """
 
-    profile: Profile
+    profiles: list[Profile]
     seen: Array
     noise: Array
     visible: Array
@@ -59,26 +59,26 @@ class MovingTerms:
         spacing = (int(operator.bins[-1]) + 1) / len(operator.bins)
         step = max(round(operator.grid.fft_size / (spacing * (last - first))), 1)
         for band, index in bands:
-            profile = band.profile
+            profile, parts = band.profiles[0], len(band.profiles)
             outputs, gains = profile.outputs[index, :, ::step], profile.gains
             form = product(outputs, outputs.conj().T) * (gains[:, None] * (gains * step))
             rows = band.seen * np.sqrt(weights)[:, None]
             formed = (rows.reshape(-1, len(form)) @ form).reshape(count, -1)
             gram += formed @ rows.reshape(count, -1).conj().T
-            gram.flat[:: count + 1] -= live * band.noise @ form.diagonal().real
+            gram.flat[:: count + 1] -= live * parts * band.noise @ form.diagonal().real
             squares = (band.noise @ (form.real**2 + form.imag**2) * band.noise).sum(axis=1)
-            variance += squares * live**2 / min(profile.snapshots, live)
-            powers = profile.mode_energies[index] * profile.modes
+            variance += squares * parts * live**2 / min(profile.snapshots, live)
+            powers = profile.mode_energies[index] * (parts * profile.modes)
             visible, whole = visible + band.visible @ powers, whole + powers.sum()
         return Moments(gram, np.sqrt(variance)) if visible > _VISIBLE * whole else STILL
 
     def deviations(self, user: int, doppler: Doppler) -> tuple[Array, Array]:
         weights, tones = self.posterior.message.weights, len(self.posterior.message.operator.bins)
-        dtype = np.result_type(*(one.outputs for one in self.filters))
+        dtype = np.result_type(*(one.dtype for one in self.filters))
         terms = np.zeros((doppler.terms - 1, len(weights), tones), dtype)
         errors = np.zeros(len(terms))
         for band, index in self._bands_of(user):
-            profile = band.profile
+            profile, share_of_band = band.profiles[0], len(band.profiles) / tones
             (beams,) = (one for one in self.filters if one.profile is profile)
             powers = profile.mode_energies[index] * profile.modes
             reach = profile.mode_energies[index] * profile.gains + 1e-300
@@ -89,25 +89,27 @@ class MovingTerms:
                 # At best, all of a mode's power is in one beam.
                 snrs = profile.modes * (factor * len(weights) / profile.noise_var)
                 most = doppler.powers[term] * (powers @ (snrs / (1 + snrs)))
-                if most < _WORTHWHILE * beams.error[index]:
+                if most <= _WORTHWHILE * beams.error[index]:
                     whole = powers.sum() + profile.unseen[index]
-                    errors[term - 1] += doppler.powers[term] * whole / tones
+                    errors[term - 1] += doppler.powers[term] * whole * share_of_band
                     continue
-                own, left = beams.scaled(factor), band.seen[term] - share * band.seen[0]
-                mean, _, error = own.filtered(left, left * own.profile.gains, weights)
-                mean = (mean * (weights > 0)[:, None]).astype(dtype)
-                product(mean, beams.outputs[index], terms[term - 1], profile.band.tones.start)
-                errors[term - 1] += error[index] * level / tones
+                own = beams.scaled(factor)
+                lefts, out = band.seen[term] - share * band.seen[0], terms[term - 1]
+                for part, left in zip(band.profiles, lefts.astype(dtype), strict=True):
+                    mean, _, error = own.filtered(left, left * own.profile.gains, weights)
+                    mean = (mean * (weights > 0)[:, None]).astype(dtype)
+                    product(mean, beams.outputs[index], out, part.band.tones.start)
+                    errors[term - 1] += error[index] * level / tones
         return terms, errors
 
-    def _bands_of(self, user: int) -> list[tuple[_Band, int]]:
+    def _bands_of(self, user: int) -> list[tuple[_Bands, int]]:
         """Return the user's bands, and its place in their group."""
-        groups = (band.profile.band.group.users.tolist() for band in self._bands)
+        groups = (band.profiles[0].band.group.users.tolist() for band in self._bands)
         pairs = zip(self._bands, groups, strict=True)
         return [(band, users.index(user)) for band, users in pairs if user in users]
 
     @cached_property
-    def _bands(self) -> list[_Band]:
+    def _bands(self) -> list[_Bands]:
         message, still = self.posterior.message, self.posterior.span
         operator, motion = message.operator, message.motion
         counts = [min(most, 2) for most in operator.terms]
@@ -117,11 +119,16 @@ class MovingTerms:
         terms = Terms(still, Span(operator, parts))
         frame = message.mean if motion is None or motion.ici is None else message.mean - motion.ici
         seen, levels = terms.measured(frame, message.weights)
-        bands = []
-        for one, first in zip(self.posterior.profiles, self.posterior.coordinates, strict=True):
-            if own := [i for i, part in enumerate(parts) if part[0] is one]:
-                noise = [levels[i] * terms.visibility[i][1] for i in own]
-                rows = np.array([first, *(seen[i] for i in own)], np.complex128)
-                noise = [np.full(first.shape[1], one.noise_var), *noise]
-                bands.append(_Band(one, rows, np.array(noise), terms.visibility[own[0]][0]))
+        bands, profiles = [], self.posterior.profiles
+        for same in alike(profiles):
+            own = [[i for i, (p, _) in enumerate(parts) if p is profiles[band]] for band in same]
+            if not own[0]:
+                continue
+            rows, first = [[self.posterior.coordinates[band] for band in same]], profiles[same[0]]
+            noise = [np.full(len(first.modes), first.noise_var)]
+            for at in zip(*own, strict=True):
+                rows.append([seen[i] for i in at])
+                noise.append(np.mean([levels[i] * terms.visibility[i][1] for i in at], axis=0))
+            rest = np.array(rows, np.complex128), np.array(noise), terms.visibility[own[0][0]][0]
+            bands.append(_Bands([profiles[band] for band in same], *rest))
         return bands
