@@ -4,7 +4,7 @@ Each page runs from top to bottom in an empty folder, and its snippets share the
 `text` block shows output of the block before it, whose words must appear there in that order.
 A comment before a block changes what happens to it:
 
-    <!-- not run: REASON -->    its commands are only checked against their parsers
+    <!-- not run: REASON -->    only its commands' flags and its imports from gpsbl are checked
     <!-- file: NAME -->         it is saved under that name
 """
 
@@ -86,8 +86,9 @@ def run_page(page):
     names, printed = {}, ""
     for mark, argument, language, text in blocks(page):
         if mark == "not run":
-            continue
-        if mark == "file":
+            if language == "python":
+                exec("\n".join(re.findall(r"^from gpsbl.*", text, re.M)), {})
+        elif mark == "file":
             Path(argument).write_text(text, encoding="utf-8")
         elif language == "python":
             printed = printed_by(exec, compile(text, page.name, "exec"), names)
