@@ -21,8 +21,8 @@ def noisy(user, snr_db, rng):
 @pytest.mark.parametrize(("order", "labelling"), [(4, "nr"), (16, "gray"), (256, "nr")])
 def test_soft_bits_and_symbols_are_sums_over_the_points(order, labelling):
     qam, rng = Qam(order, labelling=labelling), np.random.default_rng(0)
-    y, precision = complex_noise(rng, (3, 5)), rng.uniform(1, 9, (3, 5))
-    prior = rng.normal(0, 2, (3, 5, qam.bits))
+    y, precision = complex_noise(rng, (3, 101)), rng.uniform(1, 9, (3, 101))
+    prior = rng.normal(0, 2, (3, 101, qam.bits))
     bits = np.arange(order)[:, None] >> np.arange(qam.bits)[::-1] & 1
     metric = -precision[..., None] * np.abs(y[..., None] - qam.points) ** 2 - prior @ bits.T
     zeros, ones = (logsumexp(metric[..., None], axis=2, b=bits == b) for b in (0, 1))

@@ -239,6 +239,21 @@ def test_any_scale_slot_number_and_carrier_width():
     np.testing.assert_allclose(copy.estimate.channel, result.estimate.channel)
 
 
+@pytest.mark.filterwarnings("error")
+def test_single_and_double_precision_agree_up_to_the_ends_of_their_range():
+    users = four(20)
+    cell, receiver = Cell(users[:3], 6, doppler=300), PuschReceiver(users, 6, rounds=3)
+    y = cell.y(14, back_off_db=3)
+    y[2] = 0
+    exact, *others = (receiver(y * scale) for scale in (1e-20, 1e-6, 1, 3e5))
+    assert exact.rounds == 3
+    for result, scale in zip(others, (1e14, 1e20, 3e25), strict=True):
+        assert result.crc_ok.tolist() == exact.crc_ok.tolist() == [True, True, True, False]
+        np.testing.assert_allclose(result.sinr_db[:3], exact.sinr_db[:3], atol=0.02)
+        found, expected = result.estimate.channel[:, :3], exact.estimate.channel[:, :3]
+        np.testing.assert_allclose(found / scale, expected, atol=0.02 * abs(expected).max())
+
+
 def test_bad_input_is_named():
     receiver = PuschReceiver([user := Pusch(2, 0)], 2)
     with pytest.raises(ValueError, match=r"expected \(2, 14, 24\)"):
