@@ -9,6 +9,7 @@ from gpsbl import Estimator, Scenario
 from gpsbl.estimators.core.gridless import Gridless
 from gpsbl.estimators.core.single_carrier.channel_model import FlatChannel
 from gpsbl.estimators.kernels.pulses import PHASES, Pulses
+from gpsbl.model.amplifiers import SampledCurve
 from gpsbl.model.grids import sounding_grid
 from gpsbl.model.noise import complex_noise
 from gpsbl.model.pulse import PULSE_REACH, root_raised_cosine
@@ -63,6 +64,18 @@ def test_the_detector_comes_within_3_db_of_a_linear_receiver():
         symbols = [detector(f.data, r.channel, r.distortion, r.noise_var) for f, r in pairs]
         errors.append(error(symbols, stream.symbols))
     assert errors[0] < 2 * errors[1]
+
+
+def test_the_compiled_detector_equals_the_plain_steps():
+    scenario, frames, stream = link()
+    amplitudes = np.linspace(0.01, 8, 400)
+    table = SampledCurve(amplitudes**2, scenario.lna(amplitudes + 0j) / amplitudes)
+    detector, given = (
+        Detector(scenario.pilots, 8, roll_off=0.35),
+        (frames[0].data, stream.channels[0]),
+    )
+    compiled, plain = (detector(*given, g, scenario.noise_var) for g in (table, scenario.lna))
+    assert error(compiled, plain) < 1e-3 * error(plain, stream.symbols[0])
 
 
 def test_a_tracker_rests_and_is_as_good_as_the_loop(monkeypatch):

@@ -4,6 +4,7 @@ import pytest
 from gpsbl import Scenario
 from gpsbl.receiver import Qam, SimulatedRadio, build_frame, simulate_stream
 from gpsbl.receiver.pulse import PULSE_REACH, matched_filter
+from gpsbl.receiver.resampling import Filter
 
 CLEAN = {"antennas": 4, "users": 2, "snr_db": 200, "alpha": 0}
 FREQUENCIES = np.array([[0.31], [-0.12]])
@@ -91,3 +92,13 @@ def test_the_matched_filter_gives_the_shaped_symbols_back(sps, roll_off, limit_d
     assert np.sum(np.abs(wave) ** 2) == pytest.approx(2000 * sps, rel=0.01)
     outside = np.abs(np.fft.fftfreq(wave.size)) > (1.05 + roll_off) / 2 / sps
     assert np.sum(np.abs(np.fft.fft(wave[0], norm="ortho")[outside]) ** 2) < 1e-3 * 2000 * sps
+
+
+@pytest.mark.parametrize("step", [0.25, 1.0, 3.75])
+def test_a_filter_is_its_response_at_each_instant(step):
+    rng, firsts = np.random.default_rng(0), np.r_[[-7.5] * 9, 2.25, 40.0]
+    samples = rng.standard_normal((11, 150)) + 1j * rng.standard_normal((11, 150))
+    lags = firsts[:, None, None] + step * np.arange(67)[:, None] - np.arange(150)
+    response = np.exp(-(lags**2) / 2)
+    filtered = Filter(lambda t: np.exp(-(t**2) / 2), 6)(samples, firsts, step, 67)
+    np.testing.assert_allclose(filtered, np.einsum("mnt,mt->mn", response, samples), atol=1e-5)

@@ -1,6 +1,7 @@
 """The detector's inner loops, and its whole Gauss–Newton method for a channel of one tap.
 
-There no symbol meets another. The symbols run innermost, so that the loops vectorise.
+There no symbol meets another, unless the pulses are shaped. The symbols run innermost, so that the
+loops vectorise.
 """
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from gpsbl.checks import Array
 from gpsbl.estimators.kernels import equaliser, hermitian
 from gpsbl.estimators.kernels.jit import inlined, kernel, subroutine
+from gpsbl.estimators.kernels.pulses import filtered
 
 
 def warm_up() -> None:
@@ -127,6 +129,108 @@ def flat_step(
                 left[k, n] -= _scaled(distance, product[k, n])
         size, previous = previous, size
     return step
+
+
+@kernel
+def minimise_shaped(
+    start: Array,
+    y: Array,
+    flat: tuple[Array, Array, Array],
+    ridge: float,
+    curve: tuple[Array, Array],
+    pulses: tuple[Array, Array, int],
+    limits: tuple[int, int, float],
+) -> Array:
+    """Do what `minimise_flat` does, given the `shaping`, `matched` and `tail` of `Pulses`."""
+    (channel, inverse, precision), (rounds, steps, tolerance) = flat, limits
+    x, trial, step, cost, decrease = start, start, start, np.inf, 0.0
+    for number in range(rounds + 1):
+        output, a, b = amplify(_to_waveform(trial, channel, pulses), curve[0], curve[1])
+        error, new_cost = filtered(output, pulses[1], -pulses[2]), ridge * _inner(trial, trial)
+        for m in range(len(y)):
+            weight = np.sqrt(precision[m])
+            for n in range(y.shape[1]):
+                left = y[m, n] - _scaled(weight, error[m, n])
+                error[m, n], new_cost = (
+                    _scaled(weight, left),
+                    new_cost + left.real**2 + left.imag**2,
+                )
+        if number and not new_cost < cost:
+            step, decrease = _plus(step, -0.75, step), decrease / 4
+        else:
+            x, cost, previous = trial, new_cost, np.inf
+            left_over = descent = _plus(_to_symbols(error, channel, a, b, pulses), -ridge, x)
+            step = direction = _zeros(len(x), x.shape[1])
+            for turn in range(steps):
+                preconditioned = np.empty_like(x)
+                _multiply(inverse, left_over, preconditioned)
+                size = _inner(left_over, preconditioned)
+                if turn and size <= tolerance * cost:
+                    break
+                direction = _plus(preconditioned, size / previous, direction)
+                product = _curvature(direction, channel, precision, a, b, pulses)
+                product = _plus(product, ridge, direction)
+                distance, previous = size / (_inner(direction, product) + 1e-300), size + 1e-300
+                step, left_over = (
+                    _plus(step, distance, direction),
+                    _plus(left_over, -distance, product),
+                )
+                if distance * size <= tolerance * cost:
+                    break
+            decrease = _inner(descent, step)
+        trial = _plus(x, 1.0, step)
+        if decrease <= tolerance * cost and number < rounds:
+            return trial
+    return x
+
+
+@subroutine
+def _to_waveform(x: Array, channel: Array, pulses: tuple[Array, Array, int]) -> Array:
+    shaped = filtered(x, pulses[0], pulses[2])
+    wave = np.empty((len(channel), shaped.shape[1]), np.complex128)
+    _multiply(channel, shaped, wave)
+    return wave
+
+
+@subroutine
+def _to_symbols(
+    error: Array, channel: Array, a: Array, b: Array, pulses: tuple[Array, Array, int]
+) -> Array:
+    """Apply the Jacobian's adjoint."""
+    wave = _zeros(channel.shape[1], a.shape[1])
+    _backpropagate(filtered(error, pulses[0], pulses[2]), channel, a, b, 0.0, wave, wave)
+    return filtered(wave, pulses[1], -pulses[2])
+
+
+@subroutine
+def _curvature(
+    x: Array, channel: Array, precision: Array, a: Array, b: Array, pulses: tuple[Array, Array, int]
+) -> Array:
+    """Apply the Jacobian, the chains' precision and the Jacobian's adjoint."""
+    wave = _to_waveform(x, channel, pulses)
+    for m in range(len(wave)):
+        for n in range(wave.shape[1]):
+            dz = wave[m, n]
+            wave[m, n] = _scaled(precision[m], a[m, n] * dz + b[m, n] * dz.conjugate())
+    return _to_symbols(filtered(wave, pulses[1], -pulses[2]), channel, a, b, pulses)
+
+
+@subroutine
+def _plus(a: Array, factor: float, b: Array) -> Array:
+    out = np.empty_like(a)
+    for k in range(len(a)):
+        for n in range(a.shape[1]):
+            out[k, n] = a[k, n] + _scaled(factor, b[k, n])
+    return out
+
+
+@inlined
+def _inner(a: Array, b: Array) -> float:
+    total = 0.0
+    for k in range(len(a)):
+        for n in range(a.shape[1]):
+            total += a[k, n].real * b[k, n].real + a[k, n].imag * b[k, n].imag
+    return total
 
 
 @subroutine

@@ -21,21 +21,22 @@ class Pulses:
 
     Attributes:
         taps: (PHASES, 2·PULSE_REACH + 1), the pulse at the instants of each run.
+        shaping: Those as `filtered` takes them, and so is `matched`.
     """
 
     def __init__(self, roll_off: float, tail: int = PULSE_REACH) -> None:
         phases = (np.arange(PHASES)[:, None] - (PHASES - 1) / 2) / PHASES
         time = np.arange(-PULSE_REACH, PULSE_REACH + 1) + phases
         self.taps, self.tail = root_raised_cosine(time, check_roll_off(roll_off)), tail
-        self._shaping, self._matched = self.taps[:, None, ::-1].copy(), self.taps[None] / PHASES
+        self.shaping, self.matched = self.taps[:, None, ::-1].copy(), self.taps[None] / PHASES
 
     def waveform(self, symbols: Array) -> Array:
         """Return that of (..., N) symbols, at the same power."""
-        return _filtered(symbols, self._shaping, self.tail)
+        return _filtered(symbols, self.shaping, self.tail)
 
     def symbols(self, waveform: Array) -> Array:
         """Return the matched filter's output. It is the adjoint of `waveform`, over `PHASES`."""
-        return _filtered(waveform, self._matched, -self.tail)
+        return _filtered(waveform, self.matched, -self.tail)
 
     def overlap(self, length: int) -> Array:
         """Return the share of each symbol's pulse that meets the pulses of symbols beyond these."""
@@ -45,22 +46,18 @@ class Pulses:
 
 
 def _filtered(values: Array, taps: Array, longer: int) -> Array:
-    (outputs, inputs, _), lead = taps.shape, values.shape[:-1]
-    rows = np.ascontiguousarray(values, np.complex128).reshape(
-        -1, inputs, values.shape[-1] // inputs
-    )
-    out = np.empty((len(rows), outputs, rows.shape[2] + 2 * longer), np.complex128)
-    _convolve(rows.view(np.float64), taps, out.view(np.float64))
-    return out.reshape(*lead, -1)
+    rows = np.ascontiguousarray(values, np.complex128).reshape(-1, values.shape[-1])
+    return filtered(rows, taps, longer).reshape(*values.shape[:-1], -1)
 
 
 @kernel
-def _convolve(rows: Array, taps: Array, out: Array) -> None:
-    """Write out[r, i, n] = Σ taps[i, j, k]·rows[r, j, n + k], all centred, for pairs of reals."""
-    (outputs, inputs, width), size = taps.shape, out.shape[2]
-    padded = np.zeros((inputs, size + 2 * width + 2 * WIDE))
-    first = (size - rows.shape[2]) // 2 + width - 1
-    for r in range(len(rows)):
+def filtered(values: Array, taps: Array, longer: int) -> Array:
+    """Return Σ taps[i, j, k]·(run j of each row)[n + k] as run i, `longer` on either side."""
+    (outputs, inputs, width), count = taps.shape, len(values)
+    rows = values.view(np.float64).reshape(count, inputs, -1)
+    size, first = rows.shape[2] + 4 * longer, 2 * longer + width - 1
+    out, padded = np.empty((count, outputs, size)), np.zeros((inputs, size + 2 * width + 2 * WIDE))
+    for r in range(count):
         for j in range(inputs):
             for n in range(0, rows.shape[2], WIDE):
                 store16(load16(rows, r, j, n), padded, j, first + n)
@@ -74,3 +71,4 @@ def _convolve(rows: Array, taps: Array, out: Array) -> None:
                 store16(low, out, r, i, n)
                 if n + WIDE < size:
                     store16(high, out, r, i, n + WIDE)
+    return out.reshape(count, -1).view(np.complex128)

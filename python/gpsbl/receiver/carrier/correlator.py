@@ -55,7 +55,8 @@ class CarrierCorrelator:
         self._scanner = scanner(span.basis, self._offsets, antennas)
         self._block = self._scanner.block
         self._chance = FALSE_ALARM / len(self._offsets)
-        self._tone_shares = np.sum(np.abs(np.fft.fft(span.basis, 2 * length)) ** 2, axis=0) / length
+        bins = 1 << (2 * length - 1).bit_length()
+        self._tone_shares = np.sum(np.abs(np.fft.fft(span.basis, bins)) ** 2, axis=0) / length
         sample_shares = np.sum(np.abs(span.basis) ** 2, axis=0)
         self._filled_by_pilots = _filled(sample_shares) * _filled(self._tone_shares)
         # A peak that is fewer deviations above the mean than this would fail the test anyway.
@@ -199,7 +200,7 @@ class CarrierCorrelator:
         scale = self._deviation(second) / np.sqrt(white * (1 - white) / (rows * length + 1))
         # A narrowband signal within the pilots' band reaches a larger share than a white one. The
         # allowance is capped, or pilots that are themselves tones could never be found.
-        spectrum = _power(fft(windows, 2 * length))
+        spectrum = _power(fft(windows, self._tone_shares.size))
         mean = spectrum @ self._tone_shares / spectrum.sum(axis=1)
         mean = np.clip(mean, white, white + (1 - white) / 4)
         reached = np.clip(mean + (share - mean) / scale, 0, 1)

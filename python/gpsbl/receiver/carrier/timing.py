@@ -9,7 +9,8 @@ from gpsbl.receiver.carrier.layout import Layout
 
 # The first search covers ±3/4 of a symbol in quarters, and ±1/(2N) cycles a symbol likewise.
 _QUARTERS = 3
-_ROUNDS = 3
+# So many Gauss–Newton steps follow, or fewer if one is shorter than this, in symbols and cycles.
+_ROUNDS, _SETTLED = 3, 0.01
 # The step of the finite difference, and the longest step of a round, in symbols.
 _NUDGE = 1 / 16
 _LONGEST_STEP = 0.25
@@ -96,24 +97,27 @@ def _refine(layout: Layout, samples: Array, first: float, offset: float) -> Timi
     # The offset is counted in cycles over the pilots, which makes it comparable with symbols.
     ramp = (-2j * np.pi * span.time / length * bool(layout.max_offset)).astype(np.complex64)
     mixed = samples * np.exp(-2j * np.pi * offset / sps * np.arange(samples.shape[1])).astype("F")
+    rows, nudges = np.vstack([mixed] * 3), np.repeat([_NUDGE * sps, -_NUDGE * sps, 0], len(mixed))
     cycles = 0.0
     for _ in range(_ROUNDS):
-        early, y, late = (
-            layout.matched(mixed, first + side * _NUDGE * sps, sps, length) for side in (-1, 0, 1)
-        )
-        terms = np.stack([(late - early) / (2 * _NUDGE), ramp * y, y]) * np.exp(cycles * ramp)
-        gram = span.gram_outside(terms[None])[0].real
-        left = max(gram[2, 2], 1e-6 * np.vdot(y, y).real, 1e-30)
+        terms = layout.matched(rows, first + nudges, sps, length).reshape(3, -1, length)
+        y = terms[2]
+        terms[0], terms[1] = (terms[0] - terms[1]) * (0.5 / _NUDGE), ramp * y
+        gram = span.gram_outside((terms * np.exp(cycles * ramp))[None])[0].real.tolist()
+        (timing, both, by_timing), (_, frequency, by_frequency), (*_, left) = gram
+        left = max(left, 1e-6 * float(np.vdot(y, y).real), 1e-30)
         # The ridge shortens the step where spare taps leave the timing open.
-        normal = gram[:2, :2] + left * np.eye(2)
-        step = -np.linalg.solve(normal, gram[:2, 2])
-        step *= min(1, _LONGEST_STEP / (np.abs(step).max() + 1e-30))
-        first, cycles = first + step[0] * sps, cycles + step[1]
+        timing, frequency = timing + left, frequency + left
+        determinant = max(timing * frequency - both**2, left**2)
+        shift = (both * by_frequency - frequency * by_timing) / determinant
+        turn = (both * by_timing - timing * by_frequency) / determinant
+        cut = _LONGEST_STEP / max(size := max(abs(shift), abs(turn)), _LONGEST_STEP)
+        first, cycles = first + cut * shift * sps, cycles + cut * turn
+        if size < _SETTLED:
+            break
     noise_var = left / (len(samples) * (length - span.rank) + 1)
-    variance = noise_var / 2 * np.linalg.inv(normal)[1, 1] / length**2
-    return Timing(
-        first, offset + cycles / length, variance, -normal[0, 1] / normal[0, 0] * sps * length
-    )
+    variance = noise_var / 2 * timing / determinant / length**2
+    return Timing(first, offset + cycles / length, variance, -both / timing * sps * length)
 
 
 def measure_drift(

@@ -33,9 +33,12 @@ def minimise(x: Array, y: Array, link: Link, amplifier: Amplifier) -> Array:
     # The cost is about the noise's energy, of which the symbols take up this share.
     tolerance = SETTLED * x.size / y.size
     if link.flat is not None and isinstance(amplifier, GainTable):
-        from gpsbl.estimators.kernels.detection import minimise_flat
+        from gpsbl.estimators.kernels.detection import minimise_flat, minimise_shaped
 
         (powers, gains), limits = amplifier, (MAX_ROUNDS, _CG_STEPS, tolerance)
+        if pulses := link.pulses:
+            filters = pulses.shaping, pulses.matched, pulses.tail
+            return minimise_shaped(x, y, link.flat, link.ridge, (powers, gains), filters, limits)
         return minimise_flat(x, y, *link.flat, link.ridge, powers, gains, *limits)
 
     def evaluate(x: Array) -> tuple[Array, Array, Array]:
@@ -62,7 +65,7 @@ def minimise(x: Array, y: Array, link: Link, amplifier: Amplifier) -> Array:
 
 
 def _step(descent: Array, link: Link, a: Array, b: Array, enough: float) -> Array:
-    if link.flat is None:
+    if link.flat is None or link.pulses:
         return conjugate_gradients(descent, link, a, b, enough)
     from gpsbl.estimators.kernels.detection import flat_step
 

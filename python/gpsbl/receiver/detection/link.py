@@ -1,11 +1,14 @@
 """All that the detector knows of a waveform: the linear maps around the receive amplifiers."""
 
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from gpsbl.checks import Array
 from gpsbl.receiver.detection.weighting import Weighting
+
+if TYPE_CHECKING:
+    from gpsbl.estimators.kernels.pulses import Pulses
 
 # Over the signal's power. Keeps zero forcing finite when a user is silent, or when no tap shows a
 # frame's last symbols.
@@ -27,6 +30,7 @@ class Link(Protocol):
         in_window: 1 for each sample that `demodulate` reads, and 0 for the others.
         flat: The (M, K) channel, the (K, K) matrix of `solve` and the (M,) diagonal of TᴴT, where
             those are the whole link, so that a compiled kernel can take it; otherwise None.
+        pulses: The shaped pulses of one carrier, if it has any. They come on top of `flat`.
     """
 
     weighting: Weighting
@@ -34,6 +38,7 @@ class Link(Protocol):
     ridge: float
     in_window: Array | float
     flat: tuple[Array, Array, Array] | None
+    pulses: "Pulses | None"
 
     @property
     def gain(self) -> Array:

@@ -35,7 +35,7 @@ class TappedLink:
         preceding: Array,
         pulses: "Pulses | None" = None,
     ) -> None:
-        self._pulses = pulses
+        self.pulses = pulses
         self._taps = [np.ascontiguousarray(tap) for tap in channel.transpose(2, 0, 1)]
         self.weighting, self._length, taps = weighting, length, channel.shape[2]
         self.power = float(np.vdot(channel, channel).real) / len(channel)
@@ -52,7 +52,7 @@ class TappedLink:
         if taps > 1:
             self.known = self.forward(np.pad(preceding, ((0, 0), (0, length))))[:, taps - 1 :]
         self.flat: tuple[Array, Array, Array] | None = None
-        if taps == 1 and weighting.diagonal and not pulses:
+        if taps == 1 and weighting.diagonal:
             self.flat = self._taps[0], self._factor, weighting.precision()[:, 0]
 
     def forward(self, x: Array) -> Array:
@@ -75,15 +75,16 @@ class TappedLink:
         return cho_solve_banded((self._factor, True), x.T.ravel()).reshape(-1, len(x)).T
 
     def dot(self, a: Array, b: Array) -> Array:
-        """Return one for each symbol, or one in all where taps couple them."""
-        products = np.einsum("ij,ij->j", a.conj(), b).real
-        return products if len(self._taps) == 1 else products.sum(keepdims=True)
+        """Return one for each symbol, or one in all where taps or pulses couple them."""
+        if len(self._taps) > 1 or self.pulses:
+            return np.array([np.vdot(a, b).real])
+        return np.einsum("ij,ij->j", a.conj(), b).real
 
     def to_waveform(self, values: Array) -> Array:
-        return self._pulses.waveform(values) if self._pulses else values
+        return self.pulses.waveform(values) if self.pulses else values
 
     def from_waveform(self, waveform: Array) -> Array:
-        return self._pulses.symbols(waveform) if self._pulses else waveform
+        return self.pulses.symbols(waveform) if self.pulses else waveform
 
     def modulate(self, values: Array) -> Array:
         return values

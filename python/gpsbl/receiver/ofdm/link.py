@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,7 @@ class OfdmLink:
 
     known: Array | None = None
     flat: tuple[Array, Array, Array] | None = None
+    pulses: Any = None
 
     def __init__(
         self,
