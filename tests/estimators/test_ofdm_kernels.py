@@ -78,11 +78,12 @@ NEAR = BELL.take(abs(PLACES[:, None] - PLACES), mode="clip")
 
 
 def test_a_profile_is_smoothed_towards_its_neighbours():
-    logs, used = np.random.default_rng(4).random((2, 7))
+    norms, heard, powers = np.random.default_rng(4).random((3, 7))
+    logs, used = np.log(powers * heard / norms / 5), powers * norms
     pooled = NEAR @ (used**0.5 * logs) / (NEAR @ used**0.5)
-    expected = (0.3 * pooled + used * logs) / (0.3 + used)
-    profile_steps.smoothed(logs, used, PLACES, BELL, 0.3)
-    np.testing.assert_allclose(logs, expected)
+    total = profile_steps.step(norms, heard, 5.0, PLACES, BELL, 0.3, powers)
+    np.testing.assert_allclose(np.log(powers), (0.3 * pooled + used * logs) / (0.3 + used))
+    assert total == pytest.approx(used.sum())
 
 
 @KINDS
@@ -108,5 +109,5 @@ def test_the_beams_step_pools_over_delays_and_beams():
     weights = np.sqrt(powers * norms)
     heard = np.mean(abs(matches) ** 2, axis=1) / norms
     expected = powers * (NEAR @ (weights * heard) @ pool / (2.5 * NEAR @ weights @ pool)) ** 1.5
-    beam_filters.step(matches, norms, PLACES, BELL, pool, 2.5, powers)
+    beam_filters.step(matches, norms, PLACES, BELL, *beam_filters.neighbours(pool), 2.5, powers)
     np.testing.assert_allclose(powers, expected, 1e-4)

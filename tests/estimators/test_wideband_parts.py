@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import gpsbl
-from gpsbl.estimators.core.ofdm.operator import OfdmPoint, _regressors
+from gpsbl.estimators.core.ofdm.operator import OfdmPoint
 from gpsbl.estimators.core.ofdm_operator import GridOperator
 from gpsbl.estimators.impairments import curve_priors
+from gpsbl.estimators.impairments.ofdm import regressors
 from gpsbl.estimators.impairments.ofdm.subspace import Subcarriers
 from gpsbl.estimators.kernels import hermitian, normal, rows, samples, waves
 from gpsbl.estimators.priors import angle_delay as angles
@@ -259,7 +260,7 @@ def test_the_slope_and_the_gain_are_sums_of_the_curves_terms():
     theta, power = complex_noise(np.random.default_rng(10), (12,)), np.linspace(0.01, 9, 30)
     terms = curve_priors.basis(power, 13).T
     _, gain, slope = samples.amplify(np.sqrt(power) + 0j, np.ones(30), theta)
-    found = _regressors(theta) @ np.vstack([np.ones(30), terms])
+    found = regressors.as_sums(theta, False) @ np.vstack([np.ones(30), terms])
     np.testing.assert_allclose(found, [*terms[:12], slope, 1j * gain])
 
 

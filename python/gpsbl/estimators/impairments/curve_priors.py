@@ -103,7 +103,8 @@ def candidates() -> curve.Candidates:
 
 def widened(prior: Array) -> Array:
     """Return the rows of a prior that also allows a cubic, a smooth and a limiting AM/AM."""
-    return np.ascontiguousarray(np.linalg.qr(np.vstack([_wide_rows(), prior]), "r"))
+    rows = np.concatenate([_wide_rows(), prior])
+    return rows if len(rows) <= 2 * TERMS else np.ascontiguousarray(np.linalg.qr(rows, "r"))
 
 
 @cache

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpsbl.checks import Array
+from gpsbl.estimators.kernels.matmul import product
 from gpsbl.estimators.kernels.rows import by_row, energies
 
 # The quantile of the Tracy–Widom law that noise exceeds about once in 10,000 frames.
@@ -47,13 +48,14 @@ def find(rest: Array, snapshots: float, live: Array, least: float) -> Interferen
     Only `live` chains count, and only directions with more than the power `least`. The chains must
     be correlated, which tells an interferer from a noisy chain.
     """
-    rows = rest[live].astype(np.complex128)
+    rows = rest[live]
     if len(rows) < 2 or snapshots < 2:
         return None
     # No eigenvalue exceeds the Frobenius norm.
     short = rows if len(rows) <= rows.shape[1] else rows.T
-    if least and energies(short @ short.conj().T).sum() <= (least * snapshots) ** 2:
+    if least and energies(product(short, short.conj().T)).sum() <= (least * snapshots) ** 2:
         return None
+    rows = rows.astype(np.complex128, copy=False)
     unit = by_row(rows, (energies(rows) + 1e-300) ** -0.5)
     unit = unit if len(unit) <= unit.shape[1] else unit.T
     if not _spikes(np.linalg.eigvalsh(unit @ unit.conj().T)[::-1], len(rows), snapshots):

@@ -19,7 +19,6 @@ from gpsbl.estimators.kernels.lanes import (
     root,
     squared,
     store16,
-    summed,
     zeros16,
 )
 from gpsbl.estimators.kernels.matmul import multiply
@@ -118,24 +117,34 @@ def apply(inverse: Array, seen: Array, out: Array) -> None:
                 store16(lower, out, s, min(i + 1, last), first)
 
 
+def neighbours(pool: Array) -> tuple[Array, Array]:
+    """Return the rows of (B, B) that count for each `WIDE` columns, and those parts of them."""
+    blocks = np.zeros((len(pool), -(-len(pool) // WIDE), WIDE), pool.dtype)
+    blocks.reshape(len(pool), -1)[:, : len(pool)] = pool
+    apart = blocks.sum(axis=2).T < _NO_NEIGHBOUR
+    rows = apart.argsort(kind="stable")[:, : len(pool) - apart.sum(axis=1).min()]
+    return rows.astype(np.uint64), blocks[rows, np.arange(len(rows))[:, None]]
+
+
 @kernel
 def step(
     matches: Array,
     norms: Array,
     places: Array,
     bell: Array,
-    pool: Array,
+    near: Array,
+    shares: Array,
     penalty: float,
     powers: Array,
 ) -> None:
     """Multiply (D, B) `powers` by ratios^(3/2), given the (D, snapshots, B) aᴴ·C_b⁻¹·x.
 
     A ratio is their mean square over the `norms` and the `penalty`. It is pooled over delays, by
-    the `bell` at the distance of their `places`, and over beams, by the columns of `pool`.
+    the `bell` at the distance of their `places`, and over beams, by what `neighbours` returns.
     """
-    (count, snapshots, beams), lanes = matches.shape, (len(pool) + WIDE - 1) // WIDE
-    own, neighbours = aligned(2 * count, powers), np.empty(beams, np.uint64)
-    sums = aligned(2 * count * lanes, powers).reshape(2 * count, lanes * WIDE)
+    count, snapshots, beams = matches.shape
+    own = aligned(2 * count, powers)
+    sums = aligned(2 * count * len(near), powers).reshape(2 * count, len(near) * WIDE)
     for first in range(0, beams, WIDE):
         for d in range(count):
             heard, norm = zeros16(powers), larger(load16(norms, d, first), 1e-20)
@@ -152,16 +161,11 @@ def step(
                 below = below + share * load16(own, 2 * e + 1, 0)
             store16(above, sums, 2 * d, first)
             store16(below, sums, 2 * d + 1, first)
-    for first in range(0, beams, WIDE):
-        near = 0
-        for b in range(beams):
-            neighbours[near] = b
-            near += summed(load16(pool, b, first)) > _NO_NEIGHBOUR
-        for d in range(count):
+    for d in range(count):
+        for block in range(len(near)):
             above = below = zeros16(powers) + 1e-9
-            for n in range(near):
-                shares = load16(pool, neighbours[n], first)
-                above = above + sums[2 * d, neighbours[n]] * shares
-                below = below + sums[2 * d + 1, neighbours[n]] * shares
-            ratios = above / (below * penalty)
+            for n in range(near.shape[1]):
+                above = above + sums[2 * d, near[block, n]] * load16(shares, block, n, 0)
+                below = below + sums[2 * d + 1, near[block, n]] * load16(shares, block, n, 0)
+            ratios, first = above / (below * penalty), block * WIDE
             store16(load16(powers, d, first) * ratios * root(ratios), powers, d, first)

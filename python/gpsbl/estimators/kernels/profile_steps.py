@@ -118,23 +118,36 @@ def _add_squares(matrix: Array, sums: Array) -> None:
 
 
 @kernel
-def smoothed(logs: Array, used: Array, places: Array, bell: Array, weight: float) -> None:
-    """Move each atom's log power towards the mean of its neighbours', which has that `weight`.
+def step(
+    norms: Array,
+    heard: Array,
+    count: float,
+    places: Array,
+    bell: Array,
+    weight: float,
+    powers: Array,
+) -> float:
+    """Multiply the `powers` by `heard`/`norms`/`count`, and return the dimensions that they used.
 
-    Its own weight is `used`. A neighbour counts by the root of that, and by the `bell` at the
-    distance of their `places`, which rise.
+    Each log power then moves towards its neighbours' mean, which has that `weight` against the
+    atom's own share of a dimension. A neighbour counts by the root of its share, and by the `bell`
+    at the distance of their `places`, which rise.
     """
-    roots, own = np.empty(len(logs)), np.empty(len(logs))
-    for d in range(len(logs)):
-        roots[d], own[d] = math.sqrt(used[d]), logs[d]
+    used, roots, own = np.empty(len(powers)), np.empty(len(powers)), np.empty(len(powers))
+    total = 0.0
+    for d in range(len(powers)):
+        used[d] = max(powers[d] * norms[d], 1e-12)
+        own[d] = math.log(max(powers[d] * heard[d], 1e-100) * powers[d] / (used[d] * count))
+        roots[d], total = math.sqrt(used[d]), total + used[d]
     low = high = 0
-    for d in range(len(logs)):
+    for d in range(len(powers)):
         while places[d] - places[low] >= len(bell):
             low += 1
-        while high < len(logs) and places[high] - places[d] < len(bell):
+        while high < len(powers) and places[high] - places[d] < len(bell):
             high += 1
         above = below = 0.0
         for e in range(np.uint64(low), np.uint64(high)):
             share = bell[np.uint64(abs(places[e] - places[d]))] * roots[e]
             above, below = above + share * own[e], below + share
-        logs[d] += weight / (weight + used[d]) * (above / below - own[d])
+        powers[d] = math.exp(own[d] + weight / (weight + used[d]) * (above / below - own[d]))
+    return total

@@ -169,7 +169,11 @@ class _Joint(BeamFilter):
     def __call__(self, coordinates: Array) -> tuple[Array, float]:
         seen = self.beams.analyse(in_precision(coordinates, self.inverse.dtype.char in "fF"))
         beam_filters.apply(self.inverse, seen, noise := np.empty_like(seen))
-        innovation = np.vdot(seen * (1 / self.levels), noise).real * seen.shape[1] / seen.size
+        innovation = (
+            np.vdot(seen * (1 / self.levels).astype(seen.dtype), noise).real
+            * seen.shape[1]
+            / seen.size
+        )
         mean = coordinates - self.beams.synthesise(noise)
         if self.belief < 1:
             mean += (1 - self.belief) * (coordinates * self.profile.gains - mean)
@@ -252,7 +256,7 @@ def _learn_joint(
     near = (
         band.places[profile.which],
         bell(_DELAY_WIDTH * band.cell),
-        in_precision(beams.pool, single),
+        *beams.neighbours(single),
     )
 
     # The beams' γ, over the common one and over their noise.

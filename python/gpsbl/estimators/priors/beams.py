@@ -8,6 +8,7 @@ import numpy as np
 from scipy import fft
 
 from gpsbl.checks import Array
+from gpsbl.estimators.kernels import beam_filters
 from gpsbl.estimators.kernels.matmul import product
 from gpsbl.model.antenna_array import layout_of
 from gpsbl.model.arrays import Geometry
@@ -37,6 +38,7 @@ class Beams:
     """
 
     saving = 1.0
+    _neighbours: tuple[Array, Array] | None = None
 
     def __init__(self, geometry: Geometry) -> None:
         self.geometry = geometry
@@ -61,6 +63,13 @@ class Beams:
         pool = np.exp(-0.5 * np.minimum(distances, 60))
         self.pool = (pool / pool.sum(axis=0)).astype(np.float32)
 
+    def neighbours(self, single: bool) -> tuple[Array, Array]:
+        """Return the `pool` as its kernel takes it, in single or else in double precision."""
+        if self._neighbours is None:
+            self._neighbours = beam_filters.neighbours(self.pool)
+        rows, shares = self._neighbours
+        return rows, shares if single else shares.astype(float)
+
     def adapted(self, rows: Array, gains: Array) -> "Beams":
         """Return the beams for a user's (frames·M, r), whose columns count by their `gains`.
 
@@ -84,7 +93,7 @@ class Beams:
         matrix = (first[:, None, :, None] * second[:, None]).reshape(self.members.shape[1], -1)
         other = copy(self)
         other.saving, other.shape, other._matrices = _SAVING, None, _both_ways(matrix)
-        other.pool = _pool_along(self.shape, 1 - narrow)
+        other.pool, other._neighbours = _pool_along(self.shape, 1 - narrow), None
         return other
 
     def analyse(self, rows: Array) -> Array:

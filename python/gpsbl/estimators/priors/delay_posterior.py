@@ -90,10 +90,13 @@ class Posterior:
     @cached_property
     def means(self) -> list[Array]:
         """The posterior means of those."""
-        weights = self.message.weights[:, None] if self.message.weights.min() < 1 else 1.0
+        weights, pairs = self.message.weights, zip(self.profiles, self.coordinates, strict=True)
+        if weights.min() == 1:
+            return [seen * p.gains.astype(seen.dtype) for p, seen in pairs]
+        weights = weights[:, None]
         return [
             seen * (weights / (weights + p.noise_var / p.modes)).astype(seen.real.dtype)
-            for p, seen in zip(self.profiles, self.coordinates, strict=True)
+            for p, seen in pairs
         ]
 
     @cached_property

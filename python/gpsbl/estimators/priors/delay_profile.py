@@ -42,11 +42,11 @@ _PENALTY, _PENALTY_OF_FEW = 0.1, 0.3
 # passing for paths on small arrays.
 _NEIGHBOURHOOD, _NEIGHBOURS_WEIGHT = 2.0, 0.3
 # Atoms, and then eigenvectors, are dropped below these signal-to-noise ratios.
-_WEAKEST_ATOM, _WEAKEST_MODE = 0.02, 0.08
+_WEAKEST_ATOM, _WEAKEST_MODE = 0.03, 0.11
 # Atoms are tried so many cells around those that stand out.
 _MARGIN = 2.5
 # The span of the atoms is cut off where the strongest path would lose this share of the noise.
-_SPAN_LOSS = 0.01
+_SPAN_LOSS = 0.03
 # The work grows with the cube of the cells, so a band with more than so many a user is halved.
 _MOST_CELLS, _MOST_CELLS_SHARED, _LEAST_CELLS = 64, 192, 8
 # That takes so many times as many values; or cells, if the band would lose its profile by it.
@@ -193,7 +193,7 @@ class Profile:
         expected = _TAIL * min(last, shares @ band.in_second_half[which] - last)
         late = math.exp(-(shares @ early) / expected) / expected if expected > 0 else 0.0
         chances = early * late / (late + _EARLY_USERS * band.early_odds[which] + 1e-300)
-        return np.where(chances > 1e-3, chances, 0)
+        return chances * (chances > 1e-3)
 
     def channels(self, means: Array, out: list[tuple[Array, int]], at_pilots: bool = False) -> None:
         """Write each user's channel for (M, r) into its array of M rows, from its column on.
@@ -434,20 +434,17 @@ def _fit(
     own = own.astype(span.dtype, copy=False)
     inside = product(own, np.conjugate(span.T, order="C"))
     outside = max(float(energies(own).sum() - energies(inside).sum()), 0) / rows
-    snapshots, places = periodogram.snapshots, band.places[which]
+    snapshots, adjoint = periodogram.snapshots, np.conjugate(atoms.T, order="C")
     penalty = 1 + _PENALTY + _PENALTY_OF_FEW / snapshots**0.5
-    near, adjoint = bell(_NEIGHBOURHOOD * band.cell), np.conjugate(atoms.T, order="C")
+    smoothing = band.places[which], bell(_NEIGHBOURHOOD * band.cell), _NEIGHBOURS_WEIGHT / snapshots
     # Real atoms meet the real and the imaginary parts as rows of their own.
     seen = np.concatenate([inside.real, inside.imag]) if band.real else inside.conj()
     seen = _fewer(seen) if len(seen) > _MOST_ROWS * len(atoms) else seen
     norms, heard = np.empty((2, len(which)), atoms.real.dtype)
     for _ in range(_COLD_STEPS if last is None else _WARM_STEPS):
-        ratios = powers / noise_var
-        left = outside + profile_steps.responses(atoms, adjoint, seen, ratios, norms, heard) / rows
-        used = np.maximum(ratios * norms, 1e-12)
-        logs = np.log(np.maximum(ratios * heard, 1e-100) * ratios / (used * (rows * penalty)))
-        profile_steps.smoothed(logs, used, places, near, _NEIGHBOURS_WEIGHT / snapshots)
-        powers, free = np.exp(logs), size - used.sum()
+        powers = powers / noise_var
+        left = outside + profile_steps.responses(atoms, adjoint, seen, powers, norms, heard) / rows
+        free = size - profile_steps.step(norms, heard, rows * penalty, *smoothing, powers)
         noise_var = max(left / max(free, 1e-3), known or 0, NOISE_FLOOR)
         noise_var = known if known and free < _ENOUGH_FREE * size else noise_var
 
@@ -511,7 +508,7 @@ def _span(band: Band, which: Array, tolerance: float, single: bool) -> tuple[Arr
     invert = lapack.dtrtri if band.real else lapack.ztrtri
     inverse = invert(upper.take(pivots, axis=1).T, lower=True)[0]
     span = product(in_precision(inverse, single), band.atoms(which[pivots], single))
-    if tolerance < 1e-7:  # The Gram matrix has squared the condition number.
+    if not single:  # The Gram matrix has squared the condition number.
         span = np.linalg.qr(span.T)[0].T
         upper = span.conj() @ band.atoms(which).T
     return span, in_precision(upper.real if band.real else upper, single)

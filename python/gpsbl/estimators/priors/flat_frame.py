@@ -13,6 +13,7 @@ import numpy as np
 from gpsbl.checks import Array
 from gpsbl.estimators.core.messages import Message
 from gpsbl.estimators.impairments.gains import Gains
+from gpsbl.estimators.kernels.matmul import product
 from gpsbl.estimators.priors.delay_posterior import Posterior
 from gpsbl.estimators.priors.plane_waves import Measurement, PathFit, PathSet, seen_in
 from gpsbl.estimators.priors.specular import PathSearch
@@ -55,7 +56,11 @@ def flat_frame(search: PathSearch, posterior: Posterior, gains: Gains | None) ->
     if max(energies) < _DOMINANT * sum(energies):
         return None
     index, weights = int(np.argmax(energies)), posterior.message.weights
-    one, mean = posterior.profiles[index], posterior.means[index].astype(np.complex128)
+    one, mean = posterior.profiles[index], posterior.means[index]
+    gram = product(mean.T.conj(), mean)
+    if not np.linalg.norm(gram) > _DOMINANT * gram.trace().real:  # No eigenvalue exceeds that norm.
+        return None
+    mean = mean.astype(np.complex128)
     values, vectors = np.linalg.eigh(mean.conj().T @ mean)
     if not values[-1] > _DOMINANT * values.sum():
         return None

@@ -18,7 +18,7 @@ from gpsbl.estimators.core.ofdm_operator import GridOperator
 from gpsbl.estimators.core.setup import Observation, OfdmSetup
 from gpsbl.estimators.impairments import curve_priors
 from gpsbl.estimators.impairments.findings import Impairments
-from gpsbl.estimators.impairments.ofdm import estimation
+from gpsbl.estimators.impairments.ofdm import estimation, regressors
 from gpsbl.estimators.impairments.ofdm.subspace import DelaySubspace, Subcarriers
 from gpsbl.estimators.kernels import samples, waves
 from gpsbl.estimators.kernels.normal import normal_equations
@@ -167,19 +167,6 @@ def _weights(found: Impairments | None, antennas: int) -> Array:
     return np.ones(antennas) if found is None or found.weights is None else found.weights
 
 
-def _regressors(theta: Array) -> Array:
-    """Return the curve's terms, its slope and j times its gain, as sums of 1, p and the u·tᵏ.
-
-    The gain is 1 + θ₀·p + u·f(t), with u = p/(p + KNEE) and t = 2u − 1. The slope adds 2p times
-    its derivative by p.
-    """
-    rows, f = np.eye(samples.TERMS + 2, k=1, dtype=complex), theta[1:]
-    rise = f + np.convolve([1, 1], f[1:] * np.arange(1, len(f)))
-    rows[-2] = np.r_[1, 3 * theta[0], np.r_[f, 0] + np.convolve([1, -1], rise)]
-    rows[-1] = 1j * np.r_[1, theta, 0]
-    return rows
-
-
 class OfdmPoint:
     """A `Linearization` on the oversampled waveform, which is evaluated at its first use."""
 
@@ -310,67 +297,27 @@ class OfdmPoint:
         The direction of the signal counts too, which ties the channel's scale to the curve. For a
         `cubic`, the other terms of the curve are left at zero.
         """
-        span, terms = self.span, np.arange(1 if cubic else samples.TERMS)
-        mixing = _regressors(self._theta)[np.r_[terms, -2, -1]]
-        mixing = mixing[:, : np.flatnonzero(mixing.any(axis=0))[-1] + 1]
-        outside, sums = self._outside_paths(mixing.shape[1])
-        along = mixing @ sums.sum(axis=1) / (sums[0].sum() * span.waveform.energy) ** 0.5
-        means = (mixing[:-1] @ sums).real / (sums[0] + 1e-30)
+        span, mixing = self.span, regressors.as_sums(self._theta, cubic)
+        inputs = self._z, self._factor, self._drive
+        outside, sums = regressors.outside_paths(span, *inputs, mixing.shape[1])
+        means = mixing @ sums
+        along = means.sum(axis=1) / (sums[0].sum() * span.waveform.energy) ** 0.5
         mixing = mixing[:, 1:]  # The signal itself is all paths.
         if span.flat is not None:
             # Each antenna's level is free, so it follows the curve and keeps the mean output.
-            own, mixing = np.tensordot(mixing, outside[:-1], 1), np.eye(len(mixing))
+            own, used = np.tensordot(mixing, outside[:-1], 1), means.any(axis=1)
+            means = means[:-1].real / (sums[0] + 1e-30)
             own[:-1] -= own[-2] * (means / np.maximum(means[-1], _LEAST_SLOPE))[..., None, None]
-            outside = np.concatenate([own, outside[-1:]])
+            outside, mixing = np.concatenate([own[used], outside[-1:]]), np.eye(len(own))[:, used]
         outside[-1] = rest
-        gram = mixing.conj() @ span.sources.inner_products(outside, deviant)
-        gram, gradient = gram[:, :-1] @ mixing.T + np.outer(along.conj(), along), gram[:, -1]
-        gram, gradient = gram * self._unit, gradient * self._unit
+        inner = mixing.conj() @ span.sources.inner_products(outside, deviant) * self._unit
+        gram = inner[:, :-1] @ mixing.T + np.outer(along.conj(), along * self._unit)
+        gradient = inner[:, -1]
         if span.flat is not None:
-            products, left = self._intermodulation(*span.flat, residual)
-            products = products[:, np.r_[terms, -2, -1]]
-            gram += products.conj().T @ products
-            gradient = gradient + products.conj().T @ left
-        order, units = np.r_[terms, terms, -2, -1], np.r_[terms**0, 1j * terms**0, 1, 1]
-        normal = np.zeros((2 * samples.TERMS + 3,) * 2)
-        places = np.r_[terms, samples.TERMS + terms, -3, -2]
-        entries = gram[np.ix_(order, order)] * np.outer(units.conj(), units)
-        normal[np.ix_(places, places)] = entries.real / 2
-        normal[-1, places] = (gradient[order] * units.conj()).real
-        return normal + normal.T
-
-    def _outside_paths(self, count: int) -> tuple[Array, Array]:
-        """Return what no path explains of the whitened waveform z times each f of `_regressors`.
-
-        Those are (count, M, S, F): none for f = 1, and room for one more at the end. Also return
-        each row's Σ |z|²·f.
-        """
-        span, z, weights = self.span, self._z, self.span.posterior.message.weights
-        outside, sums = np.empty((count, *z.shape), self._dtype), np.empty((count, len(z)))
-        sums[0] = energies(z) * weights * span.waveform.energy
-        if self._dtype == span.signal.dtype:
-            scale = self._drive * (self._factor * abs(self._factor) ** 2)
-            outside[0] = by_row(span.cubic_outside, scale)
-            sums[1] = (products(z, span.cubic) * scale).real * weights * span.waveform.energy
-            done = 2
-        else:
-            done = 1
-        if done < count:
-            white, power = (
-                span.sources.whitened(self._wave),
-                self._wave.real**2 + self._wave.imag**2,
-            )
-            power *= self._drive.astype(power.dtype)[:, None, None]
-            u = power / (power + samples.KNEE)
-            t = (2 * u - 1).astype(self._dtype)
-        for index in range(done, count):
-            if index <= 2:
-                column = white * (power if index == 1 else u)
-            else:
-                column *= t
-            sums[index] = products(white, column).real
-            outside[index - 1] = span.posterior.outside(span.waveform.subcarriers(column))
-        return outside, sums
+            mixed, left = self._intermodulation(*span.flat, residual)
+            gram += (mixed := mixed * used).conj().T @ mixed
+            gradient = gradient + mixed.conj().T @ left
+        return regressors.real_equations(gram, gradient)
 
     def _intermodulation(
         self, flat: FlatFrame, envelope: Array, residual: Array

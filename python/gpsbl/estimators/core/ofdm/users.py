@@ -41,7 +41,7 @@ class Users(NamedTuple):
         operator, live = posterior.message.operator, np.count_nonzero(posterior.message.weights)
         rows, tones = np.zeros((5, operator.grid.users)), len(operator.bins)
         for one, mean in zip(posterior.profiles, posterior.means, strict=True):
-            band, share = one.band, one.outputs.shape[2] / tones
+            band, share = one.band, one.band.width / tones
             owner, users, snr = band.owner[one.which], len(band.pilots), one.modes / one.noise_var
             parts = (one.powers * part[one.which] for part in (band.after_prefix, band.at_the_end))
             powers = by_column(mean) / len(mean) + one.gains * one.noise_var
