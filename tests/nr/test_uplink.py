@@ -69,7 +69,8 @@ def test_slots_are_found_in_order_with_their_numbers_and_offsets(spacing, slots)
             assert arrival == pytest.approx(start + 2 * block.user, abs=0.3)
 
 
-def test_all_slot_numbers_share_the_spurs_and_the_gaps_however_the_stream_is_cut():
+def two_radio_frames():
+    """Return an uplink of three slot numbers, four antennas' samples with DC, and the starts."""
     uplink, rng = Uplink(USERS, resource_blocks=9, slots=[0, 7, 19]), np.random.default_rng(2)
     x, starts = np.zeros((3, 2 * uplink.period + 1400), complex), []
     for frame, number in [(frame, number) for frame in (0, 1) for number in uplink.numbers]:
@@ -77,7 +78,21 @@ def test_all_slot_numbers_share_the_spurs_and_the_gaps_however_the_stream_is_cut
         samples = uplink.modulate(uplink.symbols(draw(uplink, rng), number), number)
         x[:, start : start + samples.shape[1]] = samples
     y = np.exp(1j * np.outer(range(4), [0.3, 1.9, -1.5])) @ x + 0.5
-    y += 0.05 * rng.standard_normal((4, 2 * x.shape[1])).view(complex)
+    return uplink, y + 0.05 * rng.standard_normal((4, 2 * x.shape[1])).view(complex), starts
+
+
+def test_slots_stay_in_order_while_those_of_one_number_are_in_doubt(monkeypatch):
+    uplink, y, _ = two_radio_frames()
+    finder = SlotFinder(uplink, 4)
+    finder.warn = (warnings := []).append
+    monkeypatch.setattr(finder._finders[0]._resolver, "_doubt", lambda *_: "in doubt")
+    found = [slot for piece in np.array_split(y, 9, axis=1) for slot in finder.push(piece)]
+    assert [slot.number for slot in found + finder.finish()] == [0, 7, 19] * 2
+    assert warnings == ["in doubt"]
+
+
+def test_all_slot_numbers_share_the_spurs_and_the_gaps_however_the_stream_is_cut():
+    uplink, y, starts = two_radio_frames()
     y[3], runs = np.roll(y[3], 40), []
     for pieces in 1, 23:
         finder, found = SlotFinder(uplink, 4), []

@@ -78,7 +78,8 @@ class SlotFinder:
         self._hold([leader.push(samples), *(finder.catch_up() for finder in others)])
         searched, found = min(finder.searched for finder in self._finders), self._finders[0].found
         found[:] = [one for one in found if one.start > searched - 2 * self._uplink.period]
-        return self._release(searched - self._length if self._finders[1:] else math.inf)
+        settled = min(searched, *(finder.held_from for finder in self._finders))
+        return self._release(settled - self._length if others else math.inf)
 
     def gap(self) -> list[SyncedSlot]:
         """Announce that samples were lost here, and return the slots that were held back."""
@@ -171,6 +172,11 @@ class _OneNumber(OfdmFrameFinder):
     def searched(self) -> int:
         """No later slot starts before this sample."""
         return self._passed
+
+    @property
+    def held_from(self) -> float:
+        """The sample from which earlier slots, being in doubt, have yet to come out."""
+        return self._resolver.held_from
 
     @property
     def has_samples(self) -> bool:

@@ -77,6 +77,11 @@ class Resolver:
         """Whether any frame waits."""
         return bool(self._held)
 
+    @property
+    def held_from(self) -> float:
+        """The earliest start of any reading of a frame that waits; infinity if none does."""
+        return min((one.start for readings, _ in self._held for one in readings), default=math.inf)
+
     def release(self, now: float) -> list[SyncedFrame]:
         """Return the frames that are settled, or have waited long enough by the sample `now`."""
         out: list[SyncedFrame] = []
