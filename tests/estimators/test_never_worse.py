@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gpsbl import Estimator, Scenario
+from gpsbl import Estimator, Scenario, nmse, sounding_grid
 from gpsbl.receiver import find_frames, simulate_stream
 
 LINEAR = {"antennas": 8, "snr_db": 28, "alpha": 0, "pilot_length": 61, "shifts": "spaced"}
@@ -14,6 +14,17 @@ def test_users_that_differ(run, fault):
     scenario = Scenario(users=2, **LINEAR, **fault)
     ours, plain = (run(scenario, method, frames=30).unscaled for method in ("gridless", "ls"))
     assert ours <= 1.1 * plain
+
+
+@pytest.mark.parametrize("antennas", [8, 64])
+@pytest.mark.parametrize("subcarriers", [64, 76, 100])
+def test_the_noise_of_a_narrow_band_is_no_misfit(subcarriers, antennas):
+    scenario = Scenario(grid=sounding_grid(4, subcarriers), antennas=antennas, alpha=0, snr_db=-5)
+    frames, truths = zip(*scenario.frames(10), strict=True)
+    ours, linear = (Estimator.for_scenario(scenario, m).batch(frames) for m in ("gridless", "ls"))
+    assert all(result.fitted for result in ours)
+    errors = [nmse([result.channel for result in results], truths) for results in (ours, linear)]
+    assert errors[0] < errors[1] / 2
 
 
 def test_a_lone_user_between_the_samples_is_no_amplifier():

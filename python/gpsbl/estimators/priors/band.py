@@ -238,11 +238,11 @@ class Band:
         """
         taps = self._taps(values)
         power = by_column(taps) / len(taps)
-        spaced = slice(None, None, round(_APART * self.cell))
+        spaced = self._spaced
         # Noise is in the quiet cells of a frame, and in the loud ones of what a profile leaves.
-        ordered = (power[spaced] if floor is None else -power[spaced]).argsort()
+        ordered = spaced[(power[spaced] if floor is None else -power[spaced]).argsort()]
         compared = ordered[: len(ordered) // 2][-_MOST_COMPARED:]
-        snapshots = max(_snapshots(taps.take(compared * spaced.step, axis=1)) / bands, 1)
+        snapshots = max(_snapshots(taps.take(compared, axis=1)) / bands, 1)
         steps = round(_SNAPSHOT_STEPS * math.log(snapshots))
         quartile, quietest, inside, outside = _quantiles(steps, max(len(power) / self.cell, 1))
         if floor is None:
@@ -250,6 +250,22 @@ class Band:
             floor = max(min(levels[len(power) // 4] / quartile, levels[0] / quietest), NOISE_FLOOR)
         detected = power > floor * np.where(self._in_prefix, inside, outside)
         return Periodogram(power, floor, snapshots, detected)
+
+    def chance_of(self, snapshots: float, rows: int) -> float:
+        """Return how often independent rows of noise give a periodogram so few `snapshots`.
+
+        The squared cosines between its cells have the law Beta(1, rows − 1), and their mean nearly
+        a gamma law. A narrow band has few cells, and so says little.
+        """
+        count = min(len(self._spaced) // 2, _MOST_COMPARED)
+        shape = count * (count - 1) / 2 * (rows + 1) / max(rows - 1, 1)
+        return float(special.gammaincc(shape, shape * rows / snapshots)) if shape else 1.0
+
+    @cached_property
+    def _spaced(self) -> Array:
+        """Atoms with independent noise. Delays wrap around, so the last is far from the first."""
+        apart = round(_APART * self.cell)
+        return np.arange(0, max(len(self.steps) - apart, 0) + 1, apart)
 
     @cached_property
     def _transforms(self) -> list[tuple[Array, Dft]]:

@@ -18,6 +18,7 @@ from gpsbl.estimators.impairments.ofdm.subspace import DelaySubspace
 from gpsbl.estimators.impairments.ofdm.transmitters import Split
 from gpsbl.estimators.kernels.rows import by_row, energies, products
 from gpsbl.estimators.priors.delay_posterior import Posterior
+from gpsbl.estimators.priors.delay_profile import Profile
 
 # The columns of `Impairments.shapes`: each user's CFO in subcarriers, 1 if its transmitter
 # compresses, and 1 if its gain or phase wanders.
@@ -32,8 +33,9 @@ _LEAK = 0.004
 # An amplifier is not looked for if less than the first share of its distortion is surely the
 # receiver's. Below the second, one that is not found counts as hidden.
 _INVISIBLE, _HIDDEN = 0.001, 0.02
-# What is left is not the chains' noise if it has less than this share of independent antennas.
-_COHERENT = 0.6
+# What is left is not the chains' noise if it has less than this share of independent antennas,
+# and noise would have so few with at most the second chance.
+_COHERENT, _SELDOM = 0.6, 1e-4
 # The chains' noise levels may differ by this share before they are weighted.
 _TOLERATED = 0.3
 # A cubic's mean gain on a Gaussian waveform is 1 + 2a, so a = 1 moves a channel by so much power.
@@ -125,7 +127,7 @@ def estimate(
     tolerated = np.full(count, _TOLERATED * _median(noise[~dead]))
     levels = covariance.of_chains(noise, max(free, 1), ~dead, tolerated)
     live = np.count_nonzero(posterior.message.weights)
-    stray = [_coherent(one.snapshots, live) * one.noise_var for one in posterior.profiles]
+    stray = [_coherent(one, live) * one.noise_var for one in posterior.profiles]
     return Impairments(
         span=span,
         channel=channel,
@@ -222,9 +224,12 @@ def _without(rows: Array, added: Array | None) -> Array:
     return rows if added is None else rows - added.astype(rows.dtype, copy=False)
 
 
-def _coherent(snapshots: float, antennas: int) -> float:
+def _coherent(profile: Profile, antennas: int) -> float:
     """Return the share of a residual that comes from one source, by its independent rows."""
-    return math.sqrt(1 / snapshots - 1 / antennas) if snapshots < _COHERENT * antennas else 0.0
+    snapshots = profile.snapshots
+    if snapshots >= _COHERENT * antennas or profile.band.chance_of(snapshots, antennas) > _SELDOM:
+        return 0.0
+    return math.sqrt(1 / snapshots - 1 / antennas)
 
 
 def _amplifier(
