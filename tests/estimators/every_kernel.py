@@ -32,6 +32,11 @@ def ofdm(symbols=1, **settings):
     estimate(grid=sounding_grid(2, 22, symbols=symbols), pilot_length=19, **settings)
 
 
+def steady_ofdm():
+    settings = {"grid": sounding_grid(3, 45), "users": 3, "pilot_length": 19, "doppler": 0.01}
+    estimate(antennas=3, alpha=0.3, snr_db=30, frames=3, options={"track": True}, **settings)
+
+
 def link(samples_per_symbol):
     scenario = Scenario(antennas=3, users=2, pilot_length=11, snr_db=25)
     pulse, rng = {"samples_per_symbol": samples_per_symbol}, np.random.default_rng(0)
@@ -81,6 +86,7 @@ JOBS = [
     partial(estimate, "nl-e-sbl", antennas=5, options={"max_iterations": 2}),
     partial(ofdm, antennas=5),
     partial(ofdm, antennas=3, array="circle:3:0.3", symbols=3, frames=2, options={"track": True}),
+    steady_ofdm,
     partial(link, samples_per_symbol=1),
     partial(link, samples_per_symbol=2),
     search_for_random_pilots,

@@ -12,7 +12,7 @@ from gpsbl.estimators.batch import Batches, as_shares, as_times
 from gpsbl.estimators.core.prediction.clock import Clock
 from gpsbl.estimators.core.result import Estimate
 from gpsbl.estimators.core.setup import OfdmSetup, Setup
-from gpsbl.estimators.core.units import InvalidFrameError, in_callers_units, observe
+from gpsbl.estimators.core.units import InvalidFrameError, channel_gain, in_callers_units, observe
 from gpsbl.estimators.frame_axes import FrameAxes
 from gpsbl.estimators.methods import (
     DEFAULT_METHOD,
@@ -158,16 +158,18 @@ class Estimator:
         if self._channels is None:
             if time is not None:
                 check.number("time", time)
-            return self._inner(y, clipped)
+            frame = observe(self._setup, y, self._noise_var, clipped)
+            return in_callers_units(self._setup, self._method(frame), frame, self._noise_var)
         now = self._clock.next(time)
         try:
-            result = self._inner(y, clipped)
+            frame = observe(self._setup, y, self._noise_var, clipped)
         except InvalidFrameError:
             if time is None:
                 self._clock.passed(now, given=False)
             raise
+        result = in_callers_units(self._setup, fit := self._method(frame), frame, self._noise_var)
         self._clock.passed(now, given=time is not None)
-        return self._channels.add(result, now)
+        return self._channels.add(result, now, fit.channel, channel_gain(self._setup, fit, frame))
 
     def predict(self, ahead: float = 1) -> Estimate:
         """Return the estimate for `ahead` after the last valid frame, in the unit of `time`.
@@ -181,10 +183,6 @@ class Estimator:
         if self._channels is None:
             raise ValueError("predict needs the earlier frames; make the Estimator with track=True")
         return self._channels.predict(check.number("ahead", ahead, 0))
-
-    def _inner(self, y: Any, clipped: Any = None) -> Estimate:
-        frame = observe(self._setup, y, self._noise_var, clipped)
-        return in_callers_units(self._setup, self._method(frame), frame, self._noise_var)
 
     def batch(
         self, frames: Any, workers: int | None = None, clipped: Any = None, time: Any = None

@@ -15,6 +15,7 @@ from gpsbl.estimators.core.setup import NOISE_FLOOR, BaseSetup, Observation
 from gpsbl.estimators.impairments import amplifier, curve_priors
 from gpsbl.estimators.impairments.converter import Dequantizer
 from gpsbl.estimators.impairments.drives import Deviations
+from gpsbl.estimators.impairments.evidence import AmplifierEvidence
 from gpsbl.estimators.impairments.findings import Impairments
 from gpsbl.estimators.impairments.subspace import Subspace
 from gpsbl.estimators.kernels.rows import by_row
@@ -102,6 +103,10 @@ class Knowledge:
     def linear(self) -> bool:
         """Whether the amplifier is held linear."""
         return self.prior is curve_priors.NO_CURVE and self.curve is None
+
+    def agrees_with(self, evidence: AmplifierEvidence) -> bool:
+        """Return whether the evidence leaves the amplifier, or the lack of one, as it is."""
+        return not evidence.found if self.linear else evidence.found or evidence.hidden
 
 
 class CurveEquations(NamedTuple):

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -16,6 +16,10 @@ from gpsbl.estimators.core.tracker import Tracker
 from gpsbl.estimators.impairments.evidence import AmplifierEvidence
 from gpsbl.estimators.impairments.gains import Gains
 from gpsbl.estimators.impairments.self_calibration import SelfCalibration
+
+if TYPE_CHECKING:
+    from gpsbl.estimators.core.ofdm.channel_model import WidebandChannel
+    from gpsbl.estimators.core.ofdm.relearning import Relearning
 
 # Fewer antennas are explained by a path or two under any gains.
 _LEAST_ANTENNAS = 5
@@ -76,8 +80,11 @@ class Gridless:
         start = self._gains or Gains.given(np.ones(setup.antennas, np.complex128))
         learns = track and self._self_calibrate
         self._calibration = (
-            SelfCalibration(model.path_prior, start, setup.geometry) if learns else None
+            SelfCalibration(model.path_prior, start, setup.geometry, model.columns_every)
+            if learns
+            else None
         )
+        self._relearning = self._tracker and _relearning(operator, model, self._tracker)
 
     def __call__(self, frame: Observation) -> Fit:
         if self._too_few:
@@ -92,19 +99,26 @@ class Gridless:
     def _steadily(self, frame: Observation) -> Fit | None:
         """Estimate a resting frame the fast way, if there is one and the frame agrees."""
         steady, tracker, learner = self._steady, self._tracker, self._calibration
-        if not (steady and tracker and tracker.known_for(frame) and (found := steady(frame))):
+        if not (steady and tracker and (known := tracker.known_for(frame))):
             return None
-        fit, columns = found
-        if learner and not learner.may_rest(columns):
-            learner.learn(columns, None, True)
+        if (found := steady(frame, known)) is None:
+            return None
+        if found.kept is not None:
+            tracker.rested(found.kept)
+        if self._relearning:
+            self._relearning.step(found.fit.frame or frame, self._gains)
+        columns = found.columns() if learner and learner.due(True, found.fit.sparse) else None
+        if learner and columns is not None and not learner.may_rest(columns):
+            learner.learn(columns, None, tracker.drives_known)
             if learner.learned:
                 self._gains, self._steady = learner.gains, None
-        return fit
+        return found.fit
 
     def _estimate(self, frame: Observation) -> Fit:
         best, evidence = self._best_run(frame, budget := Budget(self._limit))
         final, learner, front = best, self._calibration, best.front
-        columns = self._model.columns(best) if self._self_calibrate else None
+        due = learner.due(front.known.resting, best.answer.sparse) if learner else True
+        columns = self._model.columns(best) if self._self_calibrate and due else None
         if columns is not None and learner and learner.may_rest(columns) and best.rested:
             columns = None
         if columns is not None and columns.paths.diffuse.any():
@@ -117,6 +131,8 @@ class Gridless:
             absent, found = fit.report and "absent" in fit.report.transmitters, front.impairments
             clean = not (absent or best.structure or best.outliers.size or found.any or found.stray)
             self._tracker.learn(best, evidence, clean)
+            if self._relearning and not best.rested:
+                self._relearning.restart(cold=front.known.noise_var is None)
             if learner and columns is not None:
                 learner.learn(columns, found.weights, self._tracker.drives_known)
                 self._gains = learner.gains if learner.learned else self._gains
@@ -130,7 +146,8 @@ class Gridless:
         """Return the run to believe, and the evidence for an amplifier."""
         tracker, starts, gains = self._tracker, self._starts, self._gains
         known = tracker.known_for(frame) if tracker else None
-        if known and self._steady:  # It has asked for a refit, which may be the first for long.
+        if known and self._steady and not self._relearning:
+            # It has asked for a refit, which may be the first for long.
             known = replace(known, resting=False, prior=None)
         drive, tried, candidates = known.drive if known else None, [], []
         if tracker and known and (known.resting or known.channel):
@@ -138,12 +155,15 @@ class Gridless:
             runs = starts.warm(starts.task(frame, replace(known, resting=True), gains, budget))
             if known.resting and runs and runs[0].rested and (runs[0].state.settled or budget.cut):
                 return runs[0], tracker.evidence
-            same_users = known.channel is None or (runs and runs[0].answer.kept is not None)
-            known = replace(known, resting=False) if same_users else None
+            kept = runs[0].answer.kept if runs else None
+            same_users = known.channel is None or kept is not None
+            # A stale run says what is still worth keeping; one that has rested has added its frame.
+            kept = known.channel if runs and runs[0].rested else kept
+            known = replace(known, resting=False, channel=kept) if same_users else None
         if tracker and known:
             task = starts.task(frame, known, gains, budget)
             evidence = tracker.weigh(task.impairments.amplifier)
-            if not evidence.found if known.linear else evidence.found or evidence.hidden:
+            if known.agrees_with(evidence):
                 tried = starts.warm(task)
             candidates = [run for run in tried if not tracker.changed(run.front)]
             if candidates and not candidates[0].in_doubt and not self._fails(tried[0], evidence):
@@ -188,10 +208,19 @@ def _parts(
             raise ValueError(f"roll_off is {roll_off!r}, but an OFDM grid has no shaped pulses")
         from gpsbl.estimators.core.ofdm.warm_up import ready_parts as ofdm_parts
 
-        return ofdm_parts(setup)
+        return ofdm_parts(setup, track)
     from gpsbl.estimators.core.single_carrier.warm_up import ready_parts
 
     return ready_parts(setup, track, roll_off)
+
+
+def _relearning(operator: Operator, model: ChannelModel, tracker: Tracker) -> "Relearning | None":
+    """Return what refits between steady frames. One carrier's refit is short enough for one."""
+    if not isinstance(operator.setup, OfdmSetup):
+        return None
+    from gpsbl.estimators.core.ofdm.relearning import Relearning
+
+    return Relearning(operator, cast("WidebandChannel", model), tracker)
 
 
 def _checked_gains(gains: Any, setup: BaseSetup) -> Gains:

@@ -67,8 +67,16 @@ class Answer(NamedTuple):
     linear: bool = False
 
 
-# Estimates a resting frame, and gives its columns too; or returns None to ask for a refit.
-Steady = Callable[[Observation], tuple[Fit, Posterior] | None]
+class Rested(NamedTuple):
+    """A steady frame's result, what gives its `ChannelModel.columns`, and its `Answer.kept`."""
+
+    fit: Fit
+    columns: Callable[[], Posterior | None]
+    kept: Any = None
+
+
+# Estimates a resting frame the fast way, or returns None to leave it to the loop.
+Steady = Callable[[Observation, Knowledge], Rested | None]
 
 
 class ChannelModel(Protocol):
@@ -78,8 +86,10 @@ class ChannelModel(Protocol):
         path_prior: The prior of one column over the array, by which the gains are learned.
         limits_paths: Whether a round can be held to a few paths, to find a folded curve's branch.
         judged_by_residual: Whether a fold shows better in the residual than in the paths.
+        columns_every: Of so many resting frames, one is worth the cost of its `columns`.
     """
 
+    columns_every: int
     limits_paths: bool
     judged_by_residual: bool
 

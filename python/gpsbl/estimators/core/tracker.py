@@ -1,6 +1,7 @@
 """What the estimator carries from frame to frame, and when a frame need only check it."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -32,9 +33,6 @@ _MOST_EVIDENCE = 5.0
 _DRIVES_SIGMAS = 3.0
 # A curve says nothing of signals whose amplitude differs by more than this factor.
 _LEAP = 10.0
-# A rest ends when the timing has drifted by so many radians, RMS over the band, which takes the
-# paths an eighth of the resolution away from their delay profile.
-_MOST_DRIFT = 0.225
 
 
 class Tracker:
@@ -52,8 +50,7 @@ class Tracker:
         self.channels = ChannelHistory(setup, smooth)
         self._tolerance = noise_tolerance
         self._known: Knowledge | None = None
-        self._refits = self._rest = 0
-        self._drifted = 0.0
+        self._refits = self._rest = self._whole_rest = 0
         self._log_factor, self.drives_known = 0.0, False
         self._deviations = np.zeros((2, setup.antennas))
         self._chains, self._users = RunningSilence(), RunningSilence()
@@ -94,18 +91,34 @@ class Tracker:
 
     def learn(self, outcome: Outcome, evidence: AmplifierEvidence, clean: bool) -> None:
         """Take in a frame, whose residual was `clean` or not. A cold start replaces the past."""
-        front, known, kept = outcome.front, outcome.front.known, outcome.answer.kept
-        self.evidence = evidence
+        kept = outcome.answer.kept
+        if outcome.rested and not (outcome.front.linear and kept is None):
+            self.rested(kept, self._rest - 1)
+        else:
+            self.refit(outcome, evidence, clean, kept)
+
+    def rested(self, kept: Any, rest: int | None = None) -> None:
+        """Take in what is kept after a frame that has left the hardware alone.
+
+        So many more frames may `rest`. By default it begins anew, as after a steady frame.
+        """
+        assert self._known is not None
+        self._rest = self._whole_rest if rest is None else rest
+        self._known = replace(self._known, channel=kept, resting=self._rest > 0)
+
+    def wake(self) -> None:
+        """Let the next frame refit everything."""
+        self._rest = 0
+        self._known = self._known and replace(self._known, resting=False)
+
+    def refit(self, outcome: Outcome, evidence: AmplifierEvidence, clean: bool, kept: Any) -> None:
+        """Take in a run that has fitted the hardware, and what the channel model keeps."""
+        front, known, self.evidence = outcome.front, outcome.front.known, evidence
         self._log_factor = min(evidence.log_factor, _MOST_EVIDENCE * _MEMORY)
         if front.linear and kept is None:
             self._known, self.drives_known = None, True
             return
-        if outcome.rested:
-            self._drifted += self.channels.drift
-            self._rest = self._rest - 1 if self._drifted < _MOST_DRIFT else 0
-            self._known = replace(known, channel=kept, resting=self._rest > 0)
-            return
-        noise_var, self._drifted = front.noise.measured, 0.0
+        noise_var = front.noise.measured
         if known.noise_var is None:
             self._refits = 0
             self._deviations *= _KEEP_AFTER_CHANGE
@@ -120,6 +133,7 @@ class Tracker:
         learned = self._refits >= _MEMORY and self.drives_known
         steady = learned and clean and front.innovation < _STEADY
         self._rest = outcome.model.rest(outcome, self._refits, steady and front.gentle)
+        self._whole_rest = self._rest
         self._known = known = Knowledge(
             drive=deviations.drive()
             if deviations.significant(_DRIVES_SIGMAS)

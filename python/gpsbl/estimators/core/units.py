@@ -79,6 +79,14 @@ def _observe_signs(setup: Setup, raw: Array, given: float | None) -> Observation
     return Observation(y, signs, setup.pilots.scale, noise_var, given)
 
 
+def channel_gain(setup: Setup | OfdmSetup, fit: Fit, frame: Observation) -> float:
+    """Return the factor from a method's channel to the caller's."""
+    scale = (fit.frame or frame).scale
+    if setup.adc_bits == 1 and fit.channel.any():
+        scale /= math.sqrt(float(np.mean(np.abs(fit.channel) ** 2)))
+    return scale / setup.pilots.scale
+
+
 def in_callers_units(
     setup: Setup | OfdmSetup, fit: Fit, frame: Observation, given: float | None
 ) -> Estimate:
@@ -89,10 +97,7 @@ def in_callers_units(
         rest = frame.y - setup.combiner.forward(z if fit.curve is None else fit.curve(z))
         residual = float(np.vdot(rest, rest).real) / rest.size
     power = float(np.vdot(frame.y, frame.y).real) / frame.y.size
-    scale = frame.scale
-    if setup.adc_bits == 1 and fit.channel.any():
-        scale /= math.sqrt(float(np.mean(np.abs(fit.channel) ** 2)))
-    gain, users = scale / setup.pilots.scale, setup.channel_shape[1]
+    gain, users = channel_gain(setup, fit, frame), setup.channel_shape[1]
     if len(error_var) > users:
         error_var = error_var.reshape(users, -1).mean(axis=1)
     kind: Callable[..., Estimate] = Estimate
@@ -106,11 +111,13 @@ def in_callers_units(
             delay_range=pilots.reach.copy(),
             array=setup.array,
         )
+    channel = fit.channel.astype(np.complex128, order="C")
+    channel.view(np.float64)[...] *= gain
     return kind(
-        channel=np.multiply(fit.channel, gain, dtype=np.complex128).reshape(setup.channel_shape),
+        channel=channel.reshape(setup.channel_shape),
         noise_var=given or float(fit.noise_var * frame.scale**2),
         error_var=np.multiply(error_var, gain**2, dtype=float),
-        distortion=Distortion(fit.curve, fit.antenna_curve, scale),
+        distortion=Distortion(fit.curve, fit.antenna_curve, gain * setup.pilots.scale),
         iterations=int(fit.iterations),
         converged=bool(fit.converged and fit.fitted),
         residual_db=10 * math.log10(max(residual / power, 1e-30)),

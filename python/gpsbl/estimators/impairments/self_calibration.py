@@ -43,14 +43,14 @@ _SWAPPED, _WORST = 0.4, 6
 
 
 class SelfCalibration:
-    """Learns the gains from frame to frame.
+    """Learns the gains from frame to frame; from one in `every` while the users stay.
 
     Attributes:
         gains: The best so far.
         learned: Whether they have moved from where they started.
     """
 
-    def __init__(self, prior: Prior, start: Gains, geometry: Geometry) -> None:
+    def __init__(self, prior: Prior, start: Gains, geometry: Geometry, every: int = 1) -> None:
         self._waves, self._on_lattice = _waves(geometry), bool(geometry.lattice)
         self._prior, self.gains, self.learned = prior, start, False
         self._last: Array | None = None
@@ -58,9 +58,15 @@ class SelfCalibration:
         self._channels: deque[tuple[Array, float]] = deque(maxlen=_CHANNELS)
         self._fresh, self._wait, self._left_over = 0, _CHANNELS, 1.0
         self._calm, self._recent, self._usual = 0, 0.0, 0.0
+        self._every, self._rested, self._rich = every, 0, 0
+
+    def due(self, rested: bool, sparse: bool) -> bool:
+        """Return whether to look at a frame. All are, once the array has begun to look rich."""
+        self._rested, self._rich = (self._rested + 1) * rested, (self._rich + 1) * (not sparse)
+        return 0 < self._rich < _CALM or self._rested % self._every == 0
 
     def may_rest(self, posterior: Posterior) -> bool:
-        """Return whether a frame can be skipped: nothing has changed for long. Call it on each."""
+        """Return whether a frame that is `due` can be skipped: nothing has changed for long."""
         self._recent += _RECENT * (posterior.mean_divergence - self._recent)
         self._usual += (posterior.mean_divergence - self._usual) / min(self._calm + 1, _CALM)
         self._calm = (

@@ -18,20 +18,8 @@ from gpsbl.estimators.kernels.lanes import (
 
 
 @kernel
-def by_user(channel: Array, factor: float, out: Array, energies: Array) -> None:
-    """Write factor·(M, K, N) as (K, M, N), and add up each user's energy before the factor."""
-    for m in range(len(channel)):
-        for user in range(len(out)):
-            energy = 0.0
-            for n in range(out.shape[2]):
-                value = channel[m, user, n]
-                out[user, m, n], energy = value * factor, energy + value * value
-            energies[user] += energy
-
-
-@kernel
 def set_user(rows: Array, factor: float, channel: Array, user: int) -> None:
-    """Undo `by_user` for one user's (M, N)."""
+    """Write factor·(M, N) into one user's part of (M, K, N), in double precision."""
     for m in range(len(channel)):
         for n in range(rows.shape[1]):
             channel[m, user, n] = rows[m, n] * factor

@@ -31,15 +31,16 @@ def amplify(waves: Array, drive: Array, theta: Array) -> tuple[Array, Array]:
     output, sums = np.empty_like(waves), np.zeros((len(waves), 4, 2))
     parts = np.array([theta.real, theta.imag], real)
     work, used = np.zeros((3, waves.shape[1]), real), 2 if parts[1].any() else 1
-    _amplify(waves, drive.astype(real), parts[:used], work, output, sums)
+    amplify_rows(waves, drive.astype(real), parts[:used], work, output, sums)
     totals, means = sums[:, 3, 0] + 1e-300, sums.view(np.complex128)[:, :3, 0].T
     return output, 1 + means / np.array([np.full(len(waves), waves.shape[1]), totals, totals])
 
 
 @kernel
-def _amplify(
+def amplify_rows(
     waves: Array, drive: Array, parts: Array, work: Array, output: Array, sums: Array
 ) -> None:
+    """Write g, and each row's sums for the three means of `amplify` and its power, by part."""
     real, count = work.dtype.type, waves.shape[1]
     zero, one, two, knee = real(0), real(1), real(2), real(KNEE)
     for row in range(len(waves)):

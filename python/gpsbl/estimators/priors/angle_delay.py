@@ -121,6 +121,11 @@ class BeamFilter(ABC):
         """Return the filter for a channel along the same rays, with `factor` times the power."""
         return self.under(self.profile.scaled(factor))
 
+    @property
+    @abstractmethod
+    def joint_parts(self) -> "list[tuple[Array, _Joint]]":
+        """The filters that it is made of, each with the (r, r′) that takes coordinates to it."""
+
     @abstractmethod
     def under(self, profile: Profile) -> "BeamFilter":
         """Return the filter with the same shares for each beam, of another profile's atoms."""
@@ -158,6 +163,10 @@ class _Joint(BeamFilter):
     inverse: Array
     powers: Array
 
+    @property
+    def joint_parts(self) -> "list[tuple[Array, _Joint]]":
+        return [(np.eye(len(self.inverse)), self)]
+
     def under(self, profile: Profile) -> BeamFilter:
         single = _is_single(profile, self.levels)
         outer, powers = _outer_products(profile, single)[1], in_precision(self.powers, single)
@@ -192,6 +201,11 @@ class _ByCluster(BeamFilter):
     """
 
     parts: list[BeamFilter]
+
+    @property
+    def joint_parts(self) -> list[tuple[Array, _Joint]]:
+        pairs = zip(self.profile.clusters, self.parts, strict=True)
+        return [(whitening, part.joint_parts[0][1]) for (whitening, _), part in pairs]
 
     @classmethod
     def of(cls, profile: Profile, parts: list[BeamFilter], gains: Gains | None) -> "_ByCluster":

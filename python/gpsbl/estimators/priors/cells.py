@@ -28,6 +28,20 @@ _SAMPLED_FRAMES, _SAMPLED_ROWS = 4, 256
 _NEIGHBOUR = 0.005
 
 
+class Shifted(NamedTuple):
+    """An (M, F) channel, and the (F,) `response` of a shift that is to be taken out, if any."""
+
+    channel: Array
+    response: Array | None = None
+
+    def times(self, matrix: Array) -> Array:
+        """Return the product of the channel without its shift and an (F, r) matrix."""
+        response = self.response
+        return product(
+            self.channel, matrix if response is None else matrix * response.conj()[:, None]
+        )
+
+
 class Pool(NamedTuple):
     """Each cell's neighbours, and their shares in a mean over them. Both are (cells, most)."""
 
@@ -76,15 +90,16 @@ class Cells:
 
     @classmethod
     def of(
-        cls, beams: Beams, frames: Sequence[Array], error_var: float, by_delay: bool
+        cls, beams: Beams, frames: Sequence[Shifted], error_var: float, by_delay: bool
     ) -> "tuple[Cells, Array]":
         """Return the cells of T (M, F) estimates with that error, and the (T, cells) values.
 
         `by_delay` turns the eigenvectors within their span, until each has one delay. That takes
         more cells, but keeps the clusters and their Doppler shifts apart.
         """
-        wanted = max(_SAMPLED_FRAMES, _SAMPLED_ROWS // len(frames[0]))
-        rows = np.concatenate(frames[:: -max(len(frames) // wanted, 1)])
+        wanted = max(_SAMPLED_FRAMES, _SAMPLED_ROWS // len(frames[0].channel))
+        sampled = frames[:: -max(len(frames) // wanted, 1)]
+        rows = np.concatenate([x if by is None else x * by.conj() for x, by in sampled])
         basis = _eigenvectors(rows, _LEFT_OUT * error_var * rows.size)
         if by_delay:
             # A delay is an eigenvector of the shift by one subcarrier.
@@ -92,7 +107,7 @@ class Cells:
             basis = basis @ np.linalg.eigh(1j * (shift - shift.conj().T))[1].astype(np.complex64)
         norm = _norm(beams, len(basis))
         analysis, synthesis = basis.conj() * norm, np.ascontiguousarray(basis.T / norm)
-        coordinates = np.concatenate([product(frame, analysis) for frame in frames])
+        coordinates = np.concatenate([frame.times(analysis) for frame in frames])
         values = beams.analyse(coordinates).reshape(len(frames), -1)
         power = by_column(values) / len(values)
         order = np.argsort(power)
@@ -101,16 +116,17 @@ class Cells:
         cells = cls(beams, analysis, synthesis, kept, Pool.of(beams, kept, len(power)))
         return cells, values.take(kept, axis=1)
 
-    def analyse(self, channel: Array) -> Array:
-        """Return the cells of an (M, F) channel."""
-        return self.beams.analyse(product(channel, self.analysis)).take(self.kept)
+    def analyse(self, frame: Shifted) -> Array:
+        """Return the cells of a channel."""
+        return self.beams.analyse(frame.times(self.analysis)).take(self.kept)
 
-    def synthesise(self, values: Array) -> Array:
-        """Return the (M, F) channel of the cells."""
+    def synthesise(self, values: Array, response: Array | None = None) -> Array:
+        """Return the (M, F) channel of the cells, with any shift put back."""
         beams = self.beams
         every = np.zeros((len(beams.members), len(self.synthesis), len(beams.pool)), np.complex64)
         every.put(self.kept, values)
-        return product(beams.synthesise(every), self.synthesis)
+        synthesis = self.synthesis if response is None else self.synthesis * response
+        return product(beams.synthesise(every), synthesis)
 
 
 def _norm(beams: Beams, tones: int) -> float:

@@ -133,12 +133,14 @@ class Prior:
         known: float | None,
         earlier: Sequence[Message],
     ) -> Posterior:
-        by_group = zip(*(one.whitened for one in (*earlier, message)), strict=True)
-        values = [np.concatenate(frames) if earlier else frames[0] for frames in by_group]
         starts: list[tuple[list[Band], list[Profile]]] = [([band], []) for band in self._bands]
         if last:
             sets = ([last[index] for index in same] for same in profile.alike(last))
             starts = [([one.band for one in same], same) for same in sets]
+        values = {}
+        for number in {bands[0].number for bands, _ in starts}:
+            frames = [one.whitened[number] for one in (*earlier, message)]
+            values[number] = np.concatenate(frames) if earlier else frames[0]
         parts = (profile.learn(bands, values[bands[0].number], old, known) for bands, old in starts)
         return Posterior(message, [one for part in parts for one in part])
 
@@ -182,7 +184,7 @@ class Prior:
             innovation.append(excess / max(one.divergence.sum(), 1))
         mean[weights == 0] = 0
         terms = MovingTerms(posterior, filters) if max(message.operator.terms) > 1 else None
-        axis, finder = TimeAxis(message.operator, terms), self._finder(message, filters)
+        axis, finder = TimeAxis(message.operator, terms), self.finder(message, filters)
         return Channel(mean, error, left, np.array(innovation), axis, finder)
 
     def columns(
@@ -208,14 +210,13 @@ class Prior:
         """Return the frame as one waveform along a few paths, if it is that."""
         return flat_frame(self._specular.search, posterior, gains) if self._specular else None
 
-    def _finder(self, message: Message, filters: list[BeamFilter]) -> OfdmPathFinder | None:
+    def finder(self, message: Message, filters: list[BeamFilter]) -> OfdmPathFinder | None:
+        """Return `Channel.paths`."""
         if (array := self._array) is None:
             return None
         levels = {one.profile.band.number: one.noise_var for one in filters}
         noise_vars, gains = [levels[band.number] for band in self._bands], filters[-1].gains
-        return OfdmPathFinder(
-            array, self._bands, message.values, noise_vars, message.weights, gains
-        )
+        return OfdmPathFinder(array, self._bands, message, noise_vars, gains)
 
 
 def _noise_levels(

@@ -25,6 +25,7 @@ from gpsbl.estimators.kernels.rows import energies
 from gpsbl.estimators.priors.band import Band
 from gpsbl.estimators.priors.beams import Beams
 from gpsbl.estimators.priors.bearings import bearing
+from gpsbl.estimators.priors.delay_posterior import Message as Frame
 from gpsbl.estimators.priors.directions import describe, resolved, strongest_first
 from gpsbl.estimators.priors.lattice import FALSE_ALARM, Aperture, faintness
 from gpsbl.estimators.priors.paths import make_prior
@@ -216,17 +217,15 @@ class OfdmPathFinder:
     Attributes:
         array: The antennas.
         bands: Each group's whole band.
-        values: Each group's (M, N).
+        message: The frame.
         noise_vars: Each group's noise level.
-        weights: (M,), the chains' weights.
         gains: The chains' gains, if they are not all 1.
     """
 
     array: AntennaArray
     bands: list[Band]
-    values: list[Array]
+    message: Frame
     noise_vars: list[float]
-    weights: Array
     gains: Gains | None
 
     def __call__(self, factor: complex, factor_var: float = 0.0) -> UserPaths:
@@ -236,8 +235,9 @@ class OfdmPathFinder:
         if gains is not None:  # The report's gains have phase 0 at chain 0.
             factor *= np.exp(1j * np.angle(gains.values[0]))
         relative = gains is not None and bool(gains.variance.any())
-        for band, values, noise_var in zip(self.bands, self.values, self.noise_vars, strict=True):
-            data = measure(self.array, band, values, self.weights, noise_var, gains)
+        for band, noise_var in zip(self.bands, self.noise_vars, strict=True):
+            values, weights = self.message.values[band.number], self.message.weights
+            data = measure(self.array, band, values, weights, noise_var, gains)
             power, _, _, detected = band.periodogram(data.target, noise_var)
             wanted = band.near(detected | (power == power.max()), 1)
             which = np.sort(np.argsort(-power * wanted)[: min(wanted.sum(), _MAX_DELAYS)])

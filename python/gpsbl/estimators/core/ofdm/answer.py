@@ -70,17 +70,14 @@ def checked(
         )
 
     if not front.known.resting:
-        memory = memory._replace(by_amplifiers=_by_drives(outcome) + min(front.scale_doubt(), 1))
+        memory = memory._replace(by_amplifiers=amplifier_error(outcome))
     mean, error_var = channel.mean, channel.error_var + memory.by_amplifiers * users.power
     axis = replace(channel.time_axis, ici_offsets=found.shapes[:, OFFSET])
     notes = users.notes(channel.error_var + front.step.factor_var * users.power)
     if message.motion:
         fast = axis.too_far_apart(message.motion.aliased) & users.heard
         notes += tuple(map(_TOO_FAST.format, np.flatnonzero(fast)))
-    if _unequal(outcome):
-        notes += (_UNEQUAL,)
-    if _past_the_peak(outcome):
-        notes += (_AT_PEAK,)
+    notes += amplifier_notes(outcome)
     if (faint := found.faint) is not None and faint.any():
         _with_faint_rows(mean, posterior, faint)
     if memory.fitted_badly or not front.known.resting:
@@ -128,6 +125,16 @@ def too_few_pilots(pilots: GridOperator) -> Array:
 def _linear(method: Method, message: LinearFrame, noise_var: float) -> Fit:
     """Return a method's answer for the frame without the hardware's distortion."""
     return method(Observation(message.still, message.still, 1.0, noise_var, noise_var))
+
+
+def amplifier_error(outcome: Outcome) -> float:
+    """Return `Memory.by_amplifiers` for a run that has fitted the hardware."""
+    return _by_drives(outcome) + min(outcome.front.scale_doubt(), 1)
+
+
+def amplifier_notes(outcome: Outcome) -> tuple[str, ...]:
+    """Return the warnings about the amplifiers' drive."""
+    return (_UNEQUAL,) * _unequal(outcome) + (_AT_PEAK,) * _past_the_peak(outcome)
 
 
 def _by_drives(outcome: Outcome) -> float:

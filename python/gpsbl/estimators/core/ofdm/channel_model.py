@@ -10,8 +10,9 @@ from gpsbl.estimators.baselines.ofdm import LeastSquares
 from gpsbl.estimators.core import loop, messages
 from gpsbl.estimators.core.front_end import Knowledge
 from gpsbl.estimators.core.ofdm.answer import checked, too_few_pilots
-from gpsbl.estimators.core.ofdm.memory import Memory, gains_moved, stale_filters
+from gpsbl.estimators.core.ofdm.memory import InnovationTest, Memory, gains_moved, noise_gain
 from gpsbl.estimators.core.ofdm.operator import DelayBelief, LinearFrame, OfdmOperator
+from gpsbl.estimators.core.ofdm.steady import SteadyFrames, can_follow
 from gpsbl.estimators.core.ofdm.users import Users, signals_of
 from gpsbl.estimators.core.ofdm_operator import GridOperator
 from gpsbl.estimators.core.outcome import Answer, Outcome
@@ -27,15 +28,11 @@ from gpsbl.estimators.priors.ofdm import Prior
 
 # The thermal noise is measured on repeated pilots if they give so many values.
 _ENOUGH_REPEATS = 32
-# The profiles are learned from up to so many frames, and from no more values than the second.
-_MOST_FRAMES, _MOST_VALUES = 8, 1 << 23
-# So many frames rest after the first fit, and so many after each later one.
+# So many frames rest after the first fit, and so many after each later one. Steady frames do not
+# count, since all is learned again between them.
 _FIRST_REST, _LONGEST_REST = 4, 99
 # If this share of the filters is stale, the cause may be the hardware, so all is learned again.
 _WIDESPREAD = 0.5
-# While the users stay, the gains are learned from every so many frames. An array that has just
-# begun to look uncalibrated gets every frame.
-_COLUMNS_EVERY = 8
 # Motion is looked for again when the noise has fallen to this share of its level at the last look.
 _UNCOVERED = 0.5
 
@@ -60,7 +57,7 @@ class _DelayPrior:
             posterior = Posterior(message, [one.profile for one in memory.filters])
             posterior = posterior if still else posterior.followed()
         else:
-            thermal = _thermal_noise(message, self._frame)
+            thermal = thermal_noise(message, self._frame)
             if thermal and not (last or self._frame.given_noise_var):
                 thermal = prior.without_motion(message, thermal)
             posterior = prior(message, profiles, thermal, memory.messages if memory else (), still)
@@ -79,15 +76,17 @@ class WidebandChannel:
     """A `ChannelModel` with power over angle and delay, which it keeps while the users stay."""
 
     limits_paths = judged_by_residual = False
+    columns_every = 8
 
     def __init__(self, operator: OfdmOperator) -> None:
         self._operator, self._setup = operator, operator.setup
         self.subcarriers: Subcarriers = operator.subcarriers
-        self._timing = TimingOffsets(self._setup.pilots)
+        self.timing = TimingOffsets(self._setup.pilots)
         self._beams = Beams(self._setup.geometry)
         self._specular = not self._setup.for_detection
         self._priors = [Prior(self._setup.pilots, self._beams, self._specular)] * 2
-        self.path_prior, self._rested, self._rich = self._priors[0].flat, 0, 0
+        self.path_prior = self._priors[0].flat
+        self._steady: SteadyFrames | None = None
 
     def prior_for(self, pilots: GridOperator, memory: Memory | None) -> tuple[Prior, Memory | None]:
         """Return the prior that suits a frame's pilots, and the memory if that suits them too."""
@@ -103,10 +102,7 @@ class WidebandChannel:
         return _DelayPrior(self, frame, known, gains)
 
     def columns(self, outcome: Outcome) -> messages.Posterior | None:
-        self._rested = (self._rested + 1) * outcome.front.known.resting
-        self._rich = (self._rich + 1) * (not outcome.answer.sparse)
-        every = 1 if 0 < self._rich <= _LONGEST_REST else _COLUMNS_EVERY
-        if self.path_prior is None or self._rested % every:
+        if self.path_prior is None:
             return None
         belief = outcome.state.posterior
         assert isinstance(belief, DelayBelief)
@@ -121,8 +117,11 @@ class WidebandChannel:
             return 0  # It may be gone, or elsewhere, in the next frame.
         return _FIRST_REST if refits == 1 else _LONGEST_REST
 
-    def steady(self, outcome: Outcome, fit: Fit, tracker: object) -> None:
-        return None
+    def steady(self, outcome: Outcome, fit: Fit, tracker: object) -> SteadyFrames | None:
+        if not can_follow(outcome):
+            return None
+        self._steady = SteadyFrames(outcome, fit, self._steady)
+        return self._steady
 
     def too_few_pilots(self) -> bool:
         return bool(too_few_pilots(self._setup.pilots).all())
@@ -157,31 +156,31 @@ class WidebandChannel:
         earlier, gains = memory.messages if memory else (), outcome.gains
         if not resting:
             filters = prior.filters(posterior, earlier, gains)
-            found = Users.of(posterior), self._timing(message.mean, message.weights)
-            memory = Memory(prior, filters, (), len(earlier) + 1, *found)
+            found = Users.of(posterior), self.timing(message.mean, message.weights)
+            levels = np.full(len(filters), noise_gain(*earlier, message))
+            memory = Memory(prior, filters, earlier, len(earlier) + 1, levels, *found)
         elif memory is None:
             return _stale(None)
         elif gains is not None and gains_moved(memory, gains):
             memory = memory._replace(filters=prior.filters(posterior, earlier, gains))
         channel = prior.channel(posterior, memory.filters)
 
-        if (
-            resting
-            and (stale := stale_filters(front.impairments, message, memory, channel)) is None
-        ):
+        test = InnovationTest(front.impairments, memory, memory.relearning) if resting else None
+        if (stale := test(message, channel) if test else np.zeros(0, bool)) is None:
             return _stale(None)
-        if resting and stale is not None and stale.any():
+        if stale.any():
+            earlier = (memory := memory.outdated()).messages
             if stale.mean() >= _WIDESPREAD:
                 return _stale(memory)
             old = list(compress(posterior.profiles, stale))
-            anew = prior(message, old, _thermal_noise(message, front.frame), earlier)
+            anew = prior(message, old, thermal_noise(message, front.frame), earlier)
             filters = [*compress(memory.filters, ~stale), *prior.filters(anew, earlier, gains)]
             posterior = Posterior(message, [one.profile for one in filters])
-            memory = memory._replace(filters=filters, users=Users.of(posterior))
+            levels = np.full(len(filters), noise_gain(*earlier, message))
+            levels[: np.count_nonzero(~stale)] = memory.noise_gains[~stale]
+            memory = memory._replace(filters=filters, noise_gains=levels, users=Users.of(posterior))
             channel = prior.channel(posterior, filters)
-        most = max(min(_MOST_FRAMES, _MOST_VALUES // message.mean.size) - 1, 1)
-        memory = memory._replace(messages=(*earlier, message)[-most:])
-        return checked(outcome, posterior, memory, channel, self._least_squares)
+        return checked(outcome, posterior, memory.after(message), channel, self._least_squares)
 
 
 def _stale(memory: Memory | None) -> Answer:
@@ -190,7 +189,7 @@ def _stale(memory: Memory | None) -> Answer:
     return Answer(nothing, nothing, nothing, False, True, stale=True, kept=memory)
 
 
-def _thermal_noise(message: LinearFrame, frame: Observation) -> float | None:
+def thermal_noise(message: LinearFrame, frame: Observation) -> float | None:
     """Return the given level in the message, or a lower bound from pilots that are repeated."""
     pilots, given = message.operator, frame.given_noise_var
     if given or pilots.repeats * len(frame.y) < _ENOUGH_REPEATS or 4 * pilots.repeats < pilots.used:

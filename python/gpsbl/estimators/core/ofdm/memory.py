@@ -14,9 +14,13 @@ from gpsbl.estimators.kernels.rows import by_column, energies, median
 from gpsbl.estimators.priors.angle_delay import BeamFilter
 from gpsbl.estimators.priors.ofdm import Channel, Prior
 
+# The profiles are learned from up to so many frames, and from no more values than the second.
+_MOST_FRAMES, _MOST_VALUES = 8, 1 << 23
 # Normalised innovations, as shares of the predicted error: above the first a filter is stale, and
 # above the second it is other users'. Chance adds so many standard deviations to both.
 _STALE, _FOREIGN, _CHANCE = 0.9, 4.0, 3.0
+# A patient test allows so much more before it calls a filter stale.
+_PATIENCE = 1.2
 # A chain has changed if what it leaves has changed by this factor, and by so many deviations.
 _CHAIN_CHANGE, _CHAIN_CHANCE = 1.5, 5.0
 # A user may have left if its power has fallen to this share.
@@ -31,19 +35,45 @@ class Memory(NamedTuple):
     Attributes:
         messages: Their latest frames, without the hardware's distortion.
         learned_from: How many frames the filters have seen.
+        noise_gains: (bands,), the `noise_gain` of those frames.
         timing_offset: Each chain's, in samples.
         fitted_badly: Whether the last frame failed its self-check, or had none.
         by_amplifiers: The channel's relative error by what is unsure of the curve and the drives.
+        age: How many frames it has taken in since the filters were learned.
+        relearning: Whether the last frame was steady, so that the filters are being learned again.
     """
 
     prior: Prior
     filters: list[BeamFilter]
     messages: tuple[LinearFrame, ...]
     learned_from: int
+    noise_gains: Array
     users: Users
     timing_offset: Array
     fitted_badly: bool = True
     by_amplifiers: float = 0.0
+    age: int = 0
+    relearning: bool = False
+
+    def after(self, message: LinearFrame, steady: bool = False) -> "Memory":
+        """Return the memory with one more frame."""
+        most = max(min(_MOST_FRAMES, _MOST_VALUES // message.mean.size) - 1, 1)
+        messages = (*self.messages, message)[-most:]
+        return self._replace(messages=messages, age=self.age + 1, relearning=steady)
+
+    def outdated(self) -> "Memory":
+        """Return what to learn from now that filters are stale.
+
+        The channel has moved away from them within their `age`, as under a timing that drifts. So
+        only the later half of those frames are like the present.
+        """
+        return self._replace(messages=self.messages[::-1][: self.age // 2][::-1], age=0)
+
+
+def noise_gain(*messages: LinearFrame) -> float:
+    """Return the mean factor by which undoing the amplifiers' compression has raised the noise."""
+    gains = (x.weights @ (1 / x.power_gains) / np.count_nonzero(x.weights) for x in messages)
+    return float(sum(gains)) / len(messages)
 
 
 def gains_moved(memory: Memory, gains: Gains) -> bool:
@@ -55,33 +85,53 @@ def gains_moved(memory: Memory, gains: Gains) -> bool:
     return one.gains is None or gains.distance(one.gains) > _GAINS_MOVED * error
 
 
-def stale_filters(
-    found: Impairments, message: LinearFrame, memory: Memory, channel: Channel
-) -> Array | None:
-    """Test the innovation: return which filters are stale, or None if the users have changed."""
-    size = message.operator.used
-    live, noise = np.count_nonzero(~found.dead), found.chain_noise
-    spreads = [
-        (len(x.profile.basis) / live) ** 0.5 / max(x.divergence.sum(), 1) for x in memory.filters
-    ]
-    # The level of the noise was learned from frames too.
-    chance = np.array(spreads) * _CHANCE * (1 + 1 / memory.learned_from) ** 0.5
-    usual, sample = memory.users.power, channel.mean[..., :: max(channel.mean.shape[2] // 16, 1)]
-    power = by_column(sample).mean(axis=1) / len(sample)
-    left = (power < _FADED * usual + channel.error_var) & (usual > 4 * channel.error_var)
-    if (np.abs(channel.innovation) > _FOREIGN + chance).any() or (left & memory.users.heard).any():
-        return None
-    ratios = np.maximum(
-        on_pilots(channel.left, message) * message.power_gains / (size * noise), 1e-9
-    )
-    limit = math.log(_CHAIN_CHANGE) + _CHAIN_CHANCE * (2 / size) ** 0.5
-    heard = on_pilots(energies(message.mean), message) / size - noise / message.power_gains
-    faint = heard < _CHAIN_CHANCE * noise / size**0.5
-    if (np.abs(np.log(ratios / median(ratios))) > limit).any() or (
-        heard.mean() > found.noise.level and (faint != found.dead)[found.originals is None].any()
-    ):
-        return np.ones(len(chance), bool)
-    return np.abs(channel.innovation) > _STALE + chance
+class InnovationTest:
+    """Tells whether frames behind the chains that were `found` agree with the `memory`.
+
+    A single band's innovation varies by about its usual size from frame to frame. So for filters
+    that are being learned again anyway, a `patient` test allows more in a few bands, though not in
+    the mean of all.
+    """
+
+    def __init__(self, found: Impairments, memory: Memory, patient: bool) -> None:
+        self._found, self._users, live = found, memory.users, np.count_nonzero(~found.dead)
+        counts = np.array([len(one.profile.basis) for one in memory.filters])
+        used = np.array([one.divergence.sum() for one in memory.filters])
+        # The level of the noise was learned from frames too.
+        chance = _CHANCE * np.sqrt(counts / live * (1 + 1 / memory.learned_from))
+        chance /= np.maximum(used, 1)
+        self._by_noise, self._noise_gains = (
+            (counts - used) / np.maximum(used, 1),
+            memory.noise_gains,
+        )
+        self._usual, self._foreign = _STALE + chance, _FOREIGN + chance
+        self._stale = self._usual + _PATIENCE * patient
+        self._size = size = memory.prior.operator.used
+        self._chain_change = math.exp(math.log(_CHAIN_CHANGE) + _CHAIN_CHANCE * (2 / size) ** 0.5)
+        self._noise = size * found.chain_noise
+        self._faint = _CHAIN_CHANGE * self._noise / size**0.5
+
+    def __call__(self, message: LinearFrame, channel: Channel) -> Array | None:
+        """Return which filters are stale, or None if the users have changed."""
+        found, error_var = self._found, channel.error_var
+        # Compression follows the users' fading, and the message's noise with it. That is no news.
+        more_noise = noise_gain(message) / self._noise_gains - 1
+        sizes = np.abs(channel.innovation - more_noise * self._by_noise)
+        usual, sample = self._users.power, channel.mean[..., :: max(channel.mean.shape[2] // 16, 1)]
+        power = by_column(sample).sum(axis=1) / (len(sample) * sample.shape[2])
+        left = (power < _FADED * usual + error_var) & (usual > 4 * error_var) & self._users.heard
+        if np.count_nonzero(sizes > self._foreign) or np.count_nonzero(left):
+            return None
+        ratios = np.sort(on_pilots(channel.left, message) * message.power_gains / self._noise)
+        least, middle, most = max(ratios[0], 1e-9), max(median(ratios), 1e-9), ratios[-1]
+        heard = on_pilots(energies(message.mean), message) - self._noise / message.power_gains
+        changed = np.count_nonzero((heard < self._faint) != found.dead) and found.originals is None
+        if max(most / middle, middle / least) > self._chain_change or (
+            changed and heard.mean() > found.noise.level * self._size
+        ):
+            return np.ones(len(sizes), bool)
+        everywhere = (sizes - self._usual).sum() > 0
+        return sizes > (self._usual if everywhere else self._stale)
 
 
 def on_pilots(energy: Array, message: LinearFrame) -> Array:

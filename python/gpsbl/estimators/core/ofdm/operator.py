@@ -29,7 +29,7 @@ from gpsbl.estimators.priors.flat_frame import FlatFrame
 # An antenna whose amplifier's mean derivative is below this gets the Gauss–Newton message.
 _HARD = 0.65
 # The slope counts as at least this share of the mean derivative.
-_LEAST_SLOPE = 0.35
+LEAST_SLOPE = 0.35
 # Chains whose compression leaves them more than this weight count as equal.
 _ALIKE = 0.6
 # Frames are held in single precision while the noise is above this share of their power.
@@ -39,7 +39,7 @@ _NOISE_LIKE = 0.12
 # Offsets that only a posterior shows are refined so many times at the most.
 _OFFSET_PASSES = 3
 # A round leaves at most this share of what it changes; less while the curve is held.
-_CONTRACTION, _CONTRACTION_AT_REST = 0.3, 0.1
+_CONTRACTION, CONTRACTION_AT_REST = 0.3, 0.1
 # The noise includes the weakest paths, so its level moves by this share as the users do.
 _LEAST_TOLERANCE = 0.25
 
@@ -147,7 +147,7 @@ class OfdmOperator:
         if min(np.abs(new.weights - x.message.weights).max() for x in (now, before)) > 1 / 2:
             excess = math.inf
         exact = front.known.resting and front.linear
-        contraction = _CONTRACTION_AT_REST if front.known.resting else _CONTRACTION
+        contraction = CONTRACTION_AT_REST if front.known.resting else _CONTRACTION
         return 0.0 if exact else contraction * change / now.error, excess
 
     def review(self, front: FrontEnd, posterior: DelayBelief) -> bool:
@@ -161,6 +161,12 @@ class OfdmOperator:
 
     def unfold(self, front: FrontEnd, posterior: DelayBelief, antennas: Array) -> None:
         return None
+
+
+def evenly_compressed(power_gains: Array) -> bool:
+    """Return whether no amplifier of these (M,) needs a message or a weight of its own."""
+    ordered = np.sort(power_gains)
+    return bool(ordered[0] >= max(_HARD**2, _ALIKE * ordered[len(ordered) // 2]))
 
 
 def _weights(found: Impairments | None, antennas: int) -> Array:
@@ -254,7 +260,7 @@ class OfdmPoint:
         moved = products(z, offset) - self._factor * products(z, last.mean)
         powers = energies(z) + 1e-30
         along, mean_gain = 1 + moved.real / powers, complex(passed @ powers / powers.sum())
-        more = (1 / np.maximum((slopes / gains).real, _LEAST_SLOPE) - 1) * ~hard
+        more = (1 / np.maximum((slopes / gains).real, LEAST_SLOPE) - 1) * ~hard
         mean = by_row(z, 1 + along * more)
         mean += offset
         relative = power_gains / np.sort(power_gains)[len(z) // 2]
@@ -307,7 +313,7 @@ class OfdmPoint:
             # Each antenna's level is free, so it follows the curve and keeps the mean output.
             own, used = np.tensordot(mixing, outside[:-1], 1), means.any(axis=1)
             means = means[:-1].real / (sums[0] + 1e-30)
-            own[:-1] -= own[-2] * (means / np.maximum(means[-1], _LEAST_SLOPE))[..., None, None]
+            own[:-1] -= own[-2] * (means / np.maximum(means[-1], LEAST_SLOPE))[..., None, None]
             outside, mixing = np.concatenate([own[used], outside[-1:]]), np.eye(len(own))[:, used]
         outside[-1] = rest
         inner = mixing.conj() @ span.sources.inner_products(outside, deviant) * self._unit
@@ -332,7 +338,7 @@ class OfdmPoint:
         )
         means = envelope @ factors.reshape(len(paths), len(envelope), -1) / envelope.sum()
         # A change of an antenna's level reaches the output by the curve's slope.
-        scale = root * np.maximum(np.abs(means[:, -2]), _LEAST_SLOPE)
+        scale = root * np.maximum(np.abs(means[:, -2]), LEAST_SLOPE)
         left = tap * scale + root * (residual @ flat.shape.conj().ravel())
         columns = np.column_stack([means * (root * paths)[:, None], left])
         columns = flat.off_paths(columns, scale) * self._unit**0.5
@@ -356,7 +362,7 @@ class OfdmPoint:
             by_drive = (moved - output) * (2 / step)
         by_level = output + by_drive
         slope = np.maximum(
-            products(self._z, by_level).real, _LEAST_SLOPE * energies(self._z) + 1e-30
+            products(self._z, by_level).real, LEAST_SLOPE * energies(self._z) + 1e-30
         )
         effect = by_drive - by_row(by_level, products(self._z, by_drive).real / slope)
         effect[:, self.span.posterior.message.operator.unused] = 0

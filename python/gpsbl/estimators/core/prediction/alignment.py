@@ -1,6 +1,7 @@
 """The common phase and the timing offset by which one frame's channel differs from another's."""
 
 import cmath
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +54,10 @@ class Alignment:
 
     def response(self, shift: Array) -> Array:
         """Return the (F,) by which a shift multiplies a channel."""
-        return np.exp(1j * (shift[0] - shift[1] * self._frequencies.astype(float))).astype("F")
+        angles = np.float32(shift[0] % math.tau) - np.float32(shift[1]) * self._frequencies
+        response = np.empty(len(angles), np.complex64)
+        response.real, response.imag = np.cos(angles), np.sin(angles)
+        return response
 
     def __call__(self, channel: Array, reference: Array) -> Match:
         """Compare two contiguous (M, F) channels in single precision."""

@@ -18,6 +18,7 @@ import numpy as np
 from gpsbl.checks import Array
 from gpsbl.estimators.core.ofdm_result import WidebandEstimate
 from gpsbl.estimators.core.prediction.alignment import Alignment
+from gpsbl.estimators.core.prediction.model import energy
 from gpsbl.estimators.core.prediction.user import (
     FRAMES,
     PREDICTING,
@@ -30,20 +31,23 @@ from gpsbl.estimators.core.prediction.user import (
 )
 from gpsbl.estimators.core.result import Estimate
 from gpsbl.estimators.core.setup import OfdmSetup, Setup
-from gpsbl.estimators.kernels.channels import by_user, set_user
+from gpsbl.estimators.kernels.channels import set_user
 from gpsbl.estimators.priors.beams import Beams
 from gpsbl.model.arrays import Geometry
 
 # Large frames are fewer, so that no more than so many values are stored.
 _MOST_VALUES = 1 << 26
-# Single precision would not hold frames whose powers differ by more than this factor.
-_LEAP = 1e8
-# Users are tested for being slow at every so many frames. Chance passes a few antennas more
-# easily, so the test takes pairs of frames with so many antennas in all, and at least three.
+# Single precision would not hold frames whose amplitudes differ by more than this factor.
+_LEAP = 1e4
+# Users are tested for being slow in turn, each at every so many frames. Chance passes a few
+# antennas more easily, so the test takes pairs of frames with so many antennas in all, and at least
+# three.
 _TEST_EVERY, _TESTED_ANTENNAS = 8, 32
 # Whether to align a user's frames is tried after so many, and ever more rarely up to the second.
 # If they plainly shift, it is tried after the third.
 _FIRST_TRIAL, _RAREST_TRIAL, _URGENT_TRIAL = 16, 512, 6
+# The rival in a trial follows so many frames for each new one, until it has caught up.
+_CATCHING_UP = 3
 # Aligning is chosen if it predicts better, or if it leaves this share of the error up to a shift.
 _WORTH_ALIGNING = 0.7
 # If the timing drifts, it may predict worse by this factor.
@@ -57,32 +61,66 @@ _SHIFTED = "user {} has a new phase or timing in each frame, which error_var lea
 _UNFITTED = "no frame has fitted the model, so this is the last estimate"
 
 
-class _Follower:
-    """A user's track, and the trials that decide whether it takes each frame's shift out."""
+class _Stored:
+    """A frame's (M, K, F) estimate. A user's part gets the common unit at its first use."""
 
-    def __init__(self, track: UserTrack) -> None:
-        self.track, self.time = track, -math.inf
+    def __init__(self, time: float, channel: Array, factor: float, error_var: Array) -> None:
+        self.time, self._factor, self._error_var = time, np.float32(factor), error_var
+        self._channel: Array | None = channel
+        self._frames: dict[int, Frame] = {}
+
+    def of(self, user: int) -> Frame:
+        if user not in self._frames:
+            assert self._channel is not None
+            own = (self._channel[:, user].view(np.float32) * self._factor).view(np.complex64)
+            error_var = max(float(self._error_var[user]), 1e-12)
+            self._frames[user] = Frame(self.time, own, error_var, energy(own) / own.size + 1e-20)
+            if len(self._frames) == len(self._error_var):
+                self._channel = None
+        return self._frames[user]
+
+
+class _Follower:
+    """A user's track, and the trials that decide whether it takes each frame's shift out.
+
+    It follows the frames after its `time`.
+    """
+
+    def __init__(self, track: UserTrack, time: float) -> None:
+        self.track, self.time = track, time
         self._since_trial, self._wait = 0, _FIRST_TRIAL
+        self._rival: UserTrack | None = None
+        self._backlog: list[Frame] = []
 
     def follow(self, frames: list[Frame]) -> None:
         track, self.time = self.track, frames[-1].time
-        if track.count:
-            for frame in frames:
-                track.follow(frame)
+        for frame in frames if track.count else track.begin(frames):
+            track.follow(frame)
+        if self._rival:
+            self._backlog += frames
         else:
-            track.begin(frames)
-        self._since_trial += len(frames)
-        wait, least = (_URGENT_TRIAL,) * 2 if track.shifts_plainly else (self._wait, _FIRST_TRIAL)
-        if self._since_trial < wait or track.count < least or not track.doubts_alignment:
-            return
-        rival = track.replayed(not track.aligns)
+            self._since_trial += len(frames)
+            urgent = track.shifts_plainly
+            wait, least = (_URGENT_TRIAL,) * 2 if urgent else (self._wait, _FIRST_TRIAL)
+            if self._since_trial < wait or track.count < least or not track.doubts_alignment:
+                return
+            self._rival = track.rival()
+            self._backlog = self._rival.begin(list(track.frames))
+        for _ in range(min(_CATCHING_UP * len(frames), len(self._backlog))):
+            self._rival.follow(self._backlog.pop(0))
+        if not self._backlog:
+            self._choose(track, self._rival)
+
+    def _choose(self, track: UserTrack, rival: UserTrack) -> None:
         aligned, plain = (track, rival) if track.aligns else (rival, track)
         if aligned.usual and plain.usual:
-            steadier = aligned.usual.aligned < _WORTH_ALIGNING * plain.usual.aligned
+            # Their means may be over frames of different power.
+            own, other = aligned.usual.relative(), plain.usual.relative()
+            steadier = own.aligned < _WORTH_ALIGNING * other.aligned
             # Cells that were just learned hide a drift, which soon takes the paths out of them.
-            better = aligned.usual.plain < plain.usual.plain * (_IF_DRIFTING if track.drift else 1)
+            better = own.plain < other.plain * (_IF_DRIFTING if track.drift else 1)
             self.track = aligned if steadier or better else plain
-        self._since_trial, self._wait = 0, min(2 * self._wait, _RAREST_TRIAL)
+        self._rival, self._since_trial, self._wait = None, 0, min(2 * self._wait, _RAREST_TRIAL)
 
 
 class ChannelHistory:
@@ -92,36 +130,32 @@ class ChannelHistory:
         self._setup, self._smooths = setup, smooths
         self._antennas, self._users = setup.channel_shape[:2]
         most = max(min(FRAMES, _MOST_VALUES // math.prod(setup.channel_shape)), 2)
-        self._stored: deque[list[Frame]] = deque(maxlen=most)
+        self._stored: deque[_Stored] = deque(maxlen=most)
         self._followers: dict[int, _Follower] = {}
         self._slow: set[int] = set()
         self._latest: tuple[float, Estimate] | None = None
-        self._power, self._count, self._effort = 1.0, 0, SMOOTHING
+        self._unit, self._count, self._effort = 1.0, 0, SMOOTHING
         _load_kernels()
 
-    def add(self, result: Estimate, time: float) -> Estimate:
-        """Take in a frame's own estimate, and return it with what the earlier frames add."""
+    def add(self, result: Estimate, time: float, channel: Array, gain: float) -> Estimate:
+        """Take in a frame's own estimate, and return it with what the earlier frames add.
+
+        Its channel is `gain` times the method's `channel`, which nobody may change afterwards.
+        """
         self._latest = time, result
         if not result.fitted:
             return result
-        channels, powers = self._single(result.channel)
-        if not (power := sum(powers) / len(powers)) > 0:
-            return result
-        if not (self._stored and self._power / _LEAP < power < self._power * _LEAP):
+        if not (self._stored and self._unit / _LEAP < gain < self._unit * _LEAP):
             self._stored.clear()
-            self._followers, self._slow, self._power = {}, set(), power
-            channels = self._single(result.channel)[0]
-        self._stored.append(
-            [
-                Frame(time, channel, max(error_var / self._power, 1e-12), own / self._power + 1e-20)
-                for channel, error_var, own in zip(
-                    channels, result.error_var.tolist(), powers, strict=True
-                )
-            ]
+            self._followers, self._slow, self._unit, self._count = {}, set(), gain, 0
+        single = np.ascontiguousarray(channel, np.complex64).reshape(
+            self._antennas, self._users, -1
         )
+        error_var = result.error_var / self._unit**2
+        self._stored.append(_Stored(time, single, gain / self._unit, error_var))
         self._count += 1
-        if self._smooths and self._count % _TEST_EVERY == 0:
-            self._slow = set(filter(self._is_slow, range(self._users)))
+        if self._smooths:
+            self._find_slow_users()
         return self._improved(result) if self._slow else result
 
     def predict(self, ahead: float) -> Estimate:
@@ -134,7 +168,8 @@ class ChannelHistory:
         if isinstance(last, WidebandEstimate):
             blank["_time_axis"] = None
         if not self._stored:
-            error_var = last.error_var + 2 * np.array(self._single(last.channel)[1])
+            power = 2 * np.mean(self._parts(last.channel) ** 2, axis=(0, 2))
+            error_var = last.error_var + 2 * power
             return replace(last, **blank, error_var=error_var, notes=(_UNFITTED,))
         if self._effort is not PREDICTING:
             self._effort = PREDICTING
@@ -159,19 +194,11 @@ class ChannelHistory:
         blank |= {"notes": tuple(notes), "fitted": True}
         return self._with(last, np.empty(last.channel.shape, complex), enumerate(forecasts), blank)
 
-    @property
-    def drift(self) -> float:
-        """The most that any followed user's timing drifts, in the radians it is worth a frame."""
-        followers = self._followers.values()
-        return max(
-            (x.track.drift for x in followers if x.time == self._stored[-1][0].time), default=0
-        )
-
     def _improved(self, result: Estimate) -> Estimate:
         tracks = {user: self._track(user) for user in self._slow}
         self._slow = {user for user, track in tracks.items() if track.slow or not track.usual}
         presents = ((user, tracks[user].present) for user in self._slow)
-        return self._with(result, np.ascontiguousarray(result.channel), presents, {})
+        return self._with(result, result.channel, presents, {})
 
     def _with(
         self,
@@ -183,39 +210,41 @@ class ChannelHistory:
         """Return a result with some users' forecasts, in a `channel` that nobody else has seen."""
         parts, error_var = self._parts(channel), result.error_var.copy()
         for user, one in forecasts:
-            set_user(one.channel.view(np.float32), one.gain * self._power**0.5, parts, user)
-            error_var[user] = one.error_var * self._power
+            set_user(one.channel.view(np.float32), one.gain * self._unit, parts, user)
+            error_var[user] = one.error_var * self._unit**2
         return replace(result, **fields, channel=channel, error_var=error_var)
 
     def _track(self, user: int) -> UserTrack:
         """Return a user's track, once it has caught up."""
         if (follower := self._followers.get(user)) is None:
             follower = self._followers[user] = self._new(user, aligns=False)
-        latest = (frames[user] for frames in reversed(self._stored))
-        if frames := list(takewhile(lambda frame: frame.time > follower.time, latest))[::-1]:
+        new = takewhile(lambda stored: stored.time > follower.time, reversed(self._stored))
+        if frames := [stored.of(user) for stored in new][::-1]:
             with np.errstate(all="ignore"):
                 follower.follow(frames)
         return follower.track
 
-    def _new(self, user: int, aligns: bool) -> _Follower:
-        return _Follower(UserTrack(self._beams, self._alignment, self._effort, user, aligns))
+    def _new(self, user: int, aligns: bool, after: float = -math.inf) -> _Follower:
+        return _Follower(UserTrack(self._beams, self._alignment, self._effort, user, aligns), after)
 
-    def _is_slow(self, user: int) -> bool:
-        if user in self._slow:
-            return True
+    def _find_slow_users(self) -> None:
+        """Test those whose turn it is. One that was not followed begins with the tested frames."""
         pairs = min(max(_TESTED_ANTENNAS // self._antennas, 3), FRAMES // 2)
-        frames = (frames[user] for frames in reversed(self._stored))
-        return len(self._stored) > pairs and all(
-            self._alignment(new.channel, old.channel).aligned(new.power) < SLOW * new.power
-            for new, old in islice(pairwise(frames), pairs)
-        )
-
-    def _single(self, channel: Array) -> tuple[Array, list[float]]:
-        """Return each user's channel in single precision and in stored units, and its own power."""
-        parts, energies = self._parts(np.ascontiguousarray(channel)), np.zeros(self._users)
-        single = np.empty((self._users, self._antennas, parts.shape[2]), np.float32)
-        by_user(parts, self._power**-0.5, single, energies)
-        return single.view(np.complex64), (energies * (self._users / channel.size)).tolist()
+        if len(self._stored) <= pairs:
+            return
+        turn = self._count - pairs - 1
+        for user in range(turn % _TEST_EVERY, self._users, _TEST_EVERY if turn else 1):
+            frames = (stored.of(user) for stored in reversed(self._stored))
+            if user in self._slow or not all(
+                self._alignment(new.channel, old.channel).aligned(new.power) < SLOW * new.power
+                for new, old in islice(pairwise(frames), pairs)
+            ):
+                continue
+            self._slow.add(user)
+            after = self._stored[-pairs - 2].time if len(self._stored) > pairs + 1 else -math.inf
+            last = self._followers.get(user)
+            if self._effort is SMOOTHING and (last is None or last.time < after):
+                self._followers[user] = self._new(user, bool(last and last.track.aligns), after)
 
     def _parts(self, channel: Array) -> Array:
         """Return a contiguous channel as (M, K, real numbers)."""
@@ -236,9 +265,8 @@ class ChannelHistory:
 @cache
 def _load_kernels() -> None:
     """Follow a made-up user through even and uneven times, so that no frame waits for a kernel."""
-    channel, single = np.ones((2, 1, 4)), np.empty((1, 2, 4), np.float32)
-    by_user(channel, 1.0, single, np.zeros(1))
-    set_user(single[0], 1.0, channel, 0)
+    set_user(single := np.ones((2, 4), np.float32), 1.0, np.empty((2, 1, 4)), 0)
     track = UserTrack(Beams(Geometry("ula", 2)), Alignment(np.arange(2.0)), PREDICTING, 0)
     with np.errstate(all="ignore"):
-        track.begin([Frame(time, single[0].view(np.complex64), 0.1, 2.0) for time in (0, 1, 3, 4)])
+        for time in 0, 1, 3, 4:
+            track.follow(Frame(time, single.view(np.complex64), 0.1, 2.0))

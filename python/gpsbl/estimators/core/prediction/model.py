@@ -6,7 +6,7 @@ import numpy as np
 
 from gpsbl.checks import Array
 from gpsbl.estimators.priors.beams import Beams
-from gpsbl.estimators.priors.cells import Cells
+from gpsbl.estimators.priors.cells import Cells, Shifted
 from gpsbl.estimators.priors.doppler_spectra import Predictor, Spectra, is_even
 
 # Uneven frames cost the cube of their number, and a slow user needs no more than these.
@@ -31,7 +31,12 @@ class MotionModel:
     spectra: Spectra
 
     def __init__(
-        self, beams: Beams, frames: Sequence[Array], power: float, error_var: float, by_delay: bool
+        self,
+        beams: Beams,
+        frames: Sequence[Shifted],
+        power: float,
+        error_var: float,
+        by_delay: bool,
     ) -> None:
         self.cells, self.values = Cells.of(beams, frames, error_var, by_delay)
         self._room, self._end = self.values, len(frames)

@@ -6,6 +6,7 @@ variance rests on, and it gives the frame's better estimate as in a Kalman filte
     Ĥ ← Ĥ − σ²/v · (Ĥ − prediction)        in each cell, whose innovation has the variance v
 """
 
+import cmath
 from collections import deque
 from itertools import pairwise
 from typing import NamedTuple
@@ -13,19 +14,21 @@ from typing import NamedTuple
 import numpy as np
 
 from gpsbl.checks import Array
-from gpsbl.estimators.core.prediction.alignment import Alignment
+from gpsbl.estimators.core.prediction.alignment import Alignment, Match
 from gpsbl.estimators.core.prediction.model import MotionModel, energy
+from gpsbl.estimators.kernels.rows import median
 from gpsbl.estimators.priors.beams import Beams
+from gpsbl.estimators.priors.cells import Shifted
 from gpsbl.estimators.priors.doppler_spectra import BINS, Predictor, is_even
 
 # The frames in use, and the oldest and the furthest ahead that one can be, in their usual spacing.
 FRAMES, _OLDEST, REACH = 32, BINS // 2, BINS // 6
 # Cells and spectra are learned anew after so many frames and then at every so many, in so many
 # steps. They are young for the last many frames.
-_RELEARN_AT, _RELEARN_EVERY, _STEPS, _YOUNG = (1, 2, 3, 5, 8, 16, 24), 128, 4, 48
+_RELEARN_AT, _RELEARN_EVERY, _STEPS, _YOUNG = (1, 2, 4, 9, 16, 24), 128, 4, 48
 # From so many frames on each of those steps takes a frame, while the old spectra go on predicting;
 # unless the frames' spacing has changed by this share.
-_SPREAD_FROM, _SAME_SPACING = 9, 0.001
+_SPREAD_FROM, _SAME_SPACING = 5, 0.01
 # So they are if this many times the estimate's error has appeared outside the cells.
 _OUTSIDE = 1.0
 # All frames' shifts are corrected at once, so each takes only this share of its step.
@@ -40,7 +43,7 @@ _CHANGED_OUTSIDE = 0.5
 _GATE = 2.0
 # A user is slow if two frames in a row differ by less than this share of their power.
 SLOW = 0.4
-# Shifts are suspected if the error stays above the first share of the power, if they are the second
+# Shifts are suspected if the error is above the first share of the power, if they are the second
 # share of the error, or if the timing drifts by so many radians a frame.
 _POOR, _SUSPECT_SHARE, _SUSPECT_DRIFT = 0.3, 0.25, 0.02
 # A channel that cannot be predicted keeps this much of its amplitude, and so has a direction.
@@ -93,6 +96,10 @@ class Innovations(NamedTuple):
     expected: float
     gain: float
 
+    def relative(self) -> "Innovations":
+        """Return those of a channel of unit power."""
+        return Innovations(*(one / self.power for one in self))._replace(expected=self.expected)
+
 
 class Forecast(NamedTuple):
     """`gain` times an (M, F) channel, its error and power, and whether that leaves a shift out."""
@@ -102,6 +109,15 @@ class Forecast(NamedTuple):
     power: float
     up_to_a_shift: bool = False
     gain: float = 1.0
+
+
+class _Prediction(NamedTuple):
+    """The channel at a time, the same as cells, and the filter that gave them."""
+
+    time: float
+    channel: Array
+    values: Array
+    predictor: Predictor
 
 
 class UserTrack:
@@ -134,7 +150,8 @@ class UserTrack:
         self.usual: Innovations | None = None
         self._drifts: deque[float] = deque(maxlen=FRAMES)
         self._next: MotionModel | None = None
-        self._latest: tuple[float, Array, Predictor] | None = None
+        self._latest: _Prediction | None = None
+        self._rates: Array | None = None
 
     @property
     def error(self) -> float:
@@ -158,36 +175,35 @@ class UserTrack:
         if (usual := self.usual) is None or self.aligns:
             return not self.shifts_plainly
         shifted = usual.aligned < (1 - _SUSPECT_SHARE) * usual.plain
-        poor = self.error > _POOR and self.count >= min(_RELEARN_AT[-1], self._effort.frames)
-        return shifted or self.drift > 0 or poor
+        return shifted or self.drift > 0 or self.error > _POOR
 
     @property
     def drift(self) -> float:
         """The radians that the timing's drift is worth in each frame; 0 if none is seen."""
-        if (count := len(self._drifts)) < _MEMORY // 2:
+        if (count := len(self._drifts)) < _MEMORY:
             return 0.0
         mean = sum(self._drifts) / count
         variance = sum((one - mean) ** 2 for one in self._drifts) / (count - 1)
         return abs(mean) if abs(mean) > max(4 * (variance / count) ** 0.5, _SUSPECT_DRIFT) else 0.0
 
-    def replayed(self, aligns: bool) -> "UserTrack":
-        """Return a new track of the same frames."""
-        track = UserTrack(self._beams, self._alignment, self._effort, self._turn, aligns)
-        track.begin(list(self.frames))
-        return track
+    def rival(self) -> "UserTrack":
+        """Return a track without frames, which `aligns` otherwise."""
+        return UserTrack(self._beams, self._alignment, self._effort, self._turn, not self.aligns)
 
-    def begin(self, frames: list[Frame]) -> None:
-        """Take in the first frames: the last few one by one, and the others at once if it can."""
+    def begin(self, frames: list[Frame]) -> list[Frame]:
+        """Take in at once as many first frames as it can, and return those to `follow`."""
         frames = frames[-self._effort.frames :]
         bulk = 0 if self.aligns else len(frames) - _MEMORY // 2
-        if bulk > 2 and is_even(
+        if bulk < 3 or not is_even(
             np.array([x.time for x in frames]) / (frames[1].time - frames[0].time)
         ):
-            self.frames.extend(frames[:bulk])
-            self.count, self._shifts, frames = bulk, np.zeros((bulk, 2)), frames[bulk:]
-            self._relearn()
-        for frame in frames:
-            self.follow(frame)
+            return frames
+        self.frames.extend(frames[:bulk])
+        for old, new in pairwise(self.frames):
+            self._note_drift(self._alignment(new.channel, old.channel))
+        self.count, self._shifts = bulk, np.zeros((bulk, 2))
+        self._relearn()
+        return frames[bulk:]
 
     def out_of_reach(self, time: float) -> bool:
         """Return whether the frames say nothing of a time."""
@@ -195,44 +211,36 @@ class UserTrack:
 
     def follow(self, frame: Frame) -> None:
         """Take in the next frame."""
-        power = frame.power
-        self.present, shift = Forecast(frame.channel, frame.error_var, power), np.zeros(2)
+        self.present = Forecast(frame.channel, frame.error_var, frame.power)
         if self.out_of_reach(frame.time):
             self._forget()
-        values = (
-            self._model.cells.analyse(frame.channel) if self.count and not self.aligns else None
-        )
-        quick = self.count % self._effort.measure_every and self.slow
-        if self.count and not (quick and values is not None and self._filter(frame, values)):
-            shift = self._innovate(frame)
-        self._append(frame, shift)
+        found = (self._filter(frame) or self._innovate(frame)) if self.count else None
+        self._append(frame, found[0] if found else np.zeros(2))
         effort, turn = self._effort, self.count + 5 * self._turn
         growing = self.count <= min(effort.frames, _RELEARN_AT[-1])
         due = self.count in _RELEARN_AT if growing else turn % _RELEARN_EVERY == 0
-        at_once = self.aligns or self.count < _SPREAD_FROM
-        if due and (at_once or not self._spaced_as_before()):
+        at_once = self.count < _SPREAD_FROM
+        if found is None or (due and (at_once or not self._spaced_as_before())):
             self._relearn()
             return
-        if values is None:
-            values = self._model.cells.analyse(self._without(frame.channel, shift))
-        self._model.append(values, len(self.frames))
-        outside = power - energy(values) - self._model.outside
-        if outside > _CHANGED_OUTSIDE * power and self.count > _MEMORY:
+        self._model.append(found[1], len(self.frames))
+        outside = frame.power - energy(found[1]) - self._model.outside
+        if outside > _CHANGED_OUTSIDE * frame.power and self.count > _MEMORY:
             self._forget()
             self.follow(frame)
         elif self._next:
-            self._train(self._next, frame)
-        elif due or outside > _OUTSIDE * frame.error_var + 0.1 * self.error * power:
+            self._train(self._next)
+        elif due or outside > _OUTSIDE * frame.error_var + 0.1 * self.error * frame.power:
             if at_once:
                 self._relearn()
             else:
-                self._next = self._new_model([one.channel for one in self.frames])
+                self._next = self._new_model()
         elif turn % (effort.first_step_every if self.count < _YOUNG else effort.step_every) == 0:
             self._model.step(self._times)
 
     def _append(self, frame: Frame, shift: Array) -> None:
         self.frames.append(frame)
-        self.count, self._latest = self.count + 1, None
+        self.count, self._latest, self._rates = self.count + 1, None, None
         while self.count > 2 and frame.time - self.frames[0].time > _OLDEST * self.spacing:
             self.frames.popleft()
         self._shifts = np.concatenate((self._shifts, shift[None]))[-len(self.frames) :]
@@ -260,7 +268,7 @@ class UserTrack:
         kept = Forecast(present.channel, min(moved, 2 * usual.power) + last.error_var, usual.power)
         if self.out_of_reach(time) or (held < innovation and kept.error_var < usual.power):
             return kept._replace(up_to_a_shift=free)
-        channel, predictor = self._prediction(time)
+        _, channel, _, predictor = self._prediction(time)
         # The spectra have been fitted to these very frames, so they promise too much. The odds of
         # their error are corrected by how the predictions have really fared.
         promised = min(self._model.expected(predictor), 0.999)
@@ -276,15 +284,15 @@ class UserTrack:
         error_var = max(share * usual.power - noise, 0.1 * noise) + bias
         return Forecast(channel, error_var, usual.power, free, gain)
 
-    def _innovate(self, frame: Frame) -> Array:
-        """Compare a frame with its prediction, improve `present`, and return the frame's shift."""
+    def _innovate(self, frame: Frame) -> tuple[Array, Array] | None:
+        """Compare a frame with its prediction, and improve `present`.
+
+        Returns the frame's shift and its cells, or None if the channel has changed.
+        """
         if self.count == 1:
             self.spacing = frame.time - self.frames[-1].time
-        (predicted, predictor), seen, power = (
-            self._prediction(frame.time),
-            frame.channel,
-            frame.power,
-        )
+        _, predicted, expected, predictor = self._prediction(frame.time)
+        seen, power, cells = frame.channel, frame.power, self._model.cells
         ahead, held = (self._alignment(seen, x) for x in (predicted, self.frames[-1].channel))
         new = Innovations(
             power,
@@ -295,38 +303,58 @@ class UserTrack:
             min(self._model.expected(predictor), 1),
             ahead.power,
         )
-        self._drifts.append(float(held.shift[1]) * self._alignment.bandwidth)
+        self._note_drift(held)
         usual, shift = self.usual, self._shift_at(frame.time) + ahead.shift
+        values = cells.analyse(Shifted(seen, self._response(shift)))
         if usual and self.count >= _MEMORY:
             # A fade is no change, so the usual power counts where the frame's is lower.
             share = new.aligned / max(power, usual.power)
             normalised = share * usual.expected / (usual.aligned / usual.power)
             if normalised > _CHANGE * new.expected and share > _CHANGED_SHARE:
                 self._forget()
-                return np.zeros(2)
+                return None
             if self.slow:
-                innovation: Array = seen - predicted * self._alignment.response(ahead.shift)
-                values = self._model.cells.analyse(self._without(innovation, shift))
-                self._improve(frame, values, predictor, shift)
+                response = self._alignment.response(shift)
+                aligned = values if self.aligns else cells.analyse(Shifted(seen, response))
+                self._improve(frame, aligned - expected, predictor, response)
         # The first predictions are the worst, and are forgotten the sooner.
         self._measured += 1
         weight = 1 / min((self._measured + 1) / 2, _MEMORY)
         self.usual = Innovations(
             *(old + weight * (one - old) for old, one in zip(usual or new, new, strict=True))
         )
-        return shift if self.aligns else np.zeros(2)
+        return shift if self.aligns else np.zeros(2), values
 
-    def _filter(self, frame: Frame, values: Array) -> bool:
-        """Improve `present` within the frame's cells alone, if they lie inside the gate."""
-        assert self.usual is not None
-        predictor = self._predictor(frame.time)
-        innovation = values - predictor(self._model.values)
+    def _note_drift(self, with_last: Match) -> None:
+        self._drifts.append(float(with_last.shift[1]) * self._alignment.bandwidth)
+
+    def _filter(self, frame: Frame) -> tuple[Array, Array] | None:
+        """Do the same within the cells alone; or return None if all is due to be measured.
+
+        It is outside the gate too. Of a shift, only the phase is measured here.
+        """
+        if not (self.usual and self.slow and self.count % self._effort.measure_every):
+            return None
+        if self.count < _MEMORY or (self.aligns and self.drift):
+            return None
+        predictor, shift = self._predictor(frame.time), self._shift_at(frame.time)
+        values = self._model.cells.analyse(
+            Shifted(frame.channel, response := self._response(shift))
+        )
+        expected = predictor(self._model.values)
+        if response is not None:
+            phase = cmath.phase(complex(np.vdot(expected, values)))
+            shift, turn = shift + np.array([phase, 0]), np.complex64(cmath.rect(1, phase))
+            values, response = values * turn.conjugate(), response * turn
+        innovation = values - expected
         if energy(innovation) + frame.power - energy(values) > _GATE * self.usual.aligned:
-            return False
-        self._improve(frame, innovation, predictor, np.zeros(2))
-        return True
+            return None
+        self._improve(frame, innovation, predictor, response)
+        return shift, values
 
-    def _improve(self, frame: Frame, innovation: Array, predictor: Predictor, shift: Array) -> None:
+    def _improve(
+        self, frame: Frame, innovation: Array, predictor: Predictor, response: Array | None
+    ) -> None:
         noise, variance, total = self._model.spectra.noise, predictor.variance, self._model.noise
         # What changes at random by more than the estimate's error is the channel's own.
         share = noise / variance * min(frame.error_var / total, 1)
@@ -334,18 +362,18 @@ class UserTrack:
         correction = share * innovation
         # A larger innovation than expected is rather the channel's than the noise's.
         trust = min(1.5 * promised / (energy(correction) + 1e-30), 1)
-        noise_part = self._without(self._model.cells.synthesise(correction * trust), -shift)
-        error_var = frame.error_var - trust * promised
-        self.present = Forecast(frame.channel - noise_part, error_var, self.present.power)
+        better = self._model.cells.synthesise(correction * -trust, response)
+        better += frame.channel
+        self.present = Forecast(better, frame.error_var - trust * promised, frame.power)
 
-    def _prediction(self, time: float) -> tuple[Array, Predictor]:
-        """Return the channel at a time, and its filter. The next frame usually asks again."""
-        if self._latest is None or abs(self._latest[0] - time) > 1e-3 * self.spacing:
+    def _prediction(self, time: float) -> _Prediction:
+        """Return the channel at a time. The next frame is usually the one that was predicted."""
+        if self._latest is None or abs(self._latest.time - time) > 1e-3 * self.spacing:
             model, predictor = self._model, self._predictor(time)
             values = predictor(model.values) if self.count > 1 else model.values[0]
-            channel = self._without(model.cells.synthesise(values), -self._shift_at(time))
-            self._latest = time, channel, predictor
-        return self._latest[1:]
+            channel = model.cells.synthesise(values, self._response(self._shift_at(time)))
+            self._latest = _Prediction(time, channel, values, predictor)
+        return self._latest
 
     def _predictor(self, time: float) -> Predictor:
         ahead = (time - self.frames[-1].time) / self.spacing
@@ -355,34 +383,38 @@ class UserTrack:
         """Return the latest shift, continued at the rate of the carrier offset and the drift."""
         if not self.aligns or len(self._shifts) < 3:
             return self._shifts[-1]
-        steps, gaps = np.diff(self._shifts, axis=0), np.diff(self._times)
-        # Over other gaps than the usual, a phase does not tell how often it has turned.
-        turn = np.angle(np.exp(1j * steps[:, 0]) @ (np.abs(gaps - 1) < 0.5))
-        rates = np.array([turn, np.median(steps[:, 1] / gaps)])
-        return self._shifts[-1] + rates * (time - self.frames[-1].time) / self.spacing
+        if self._rates is None:
+            steps, gaps = self._shifts[1:] - self._shifts[:-1], self._times[1:] - self._times[:-1]
+            # Over other gaps than the usual, a phase does not tell how often it has turned.
+            turn = cmath.phase(np.exp(1j * steps[:, 0]) @ (np.abs(gaps - 1) < 0.5))
+            self._rates = np.array([turn, median(steps[:, 1] / gaps)])
+        return self._shifts[-1] + self._rates * ((time - self.frames[-1].time) / self.spacing)
 
     def _relearn(self) -> None:
-        """Find the cells, and learn their spectra and the frames' shifts in turn, all at once."""
-        frames = [*map(self._without, (one.channel for one in self.frames), self._shifts)]
-        self._model = model = self._new_model(frames)
-        self._next, self.spacing = None, self._usual_gap()
+        """Find the cells and learn their spectra, all at once."""
+        self._model, self._next, self.spacing = self._new_model(), None, self._usual_gap()
         self._count_times()
-        for _ in range(_STEPS if len(frames) > 1 else 1):
-            by_others = model.step(self._times)
-            for index, values in enumerate(by_others() if self.aligns and len(frames) > 3 else ()):
-                match = self._alignment(frames[index], model.cells.synthesise(values))
-                self._shifts[index] += (extra := _DAMPING * match.shift)
-                frames[index] = self._without(frames[index], extra)
-                model.values[index] = model.cells.analyse(frames[index])
+        for _ in range(min(len(self.frames), _STEPS)):
+            self._step(self._model)
 
-    def _train(self, model: MotionModel, frame: Frame) -> None:
+    def _train(self, model: MotionModel) -> None:
         """Take a step in the next model's spectra, and go over to it after the last."""
-        model.append(model.cells.analyse(frame.channel), len(self.frames))
-        model.step(self._times)
+        model.append(model.cells.analyse(self._shifted(-1)), len(self.frames))
+        self._step(model)
         if model.steps == _STEPS:
             self._model, self._next = model, None
 
-    def _new_model(self, frames: list[Array]) -> MotionModel:
+    def _step(self, model: MotionModel) -> None:
+        """Improve a new model's spectra, and then each frame's shift by what the others say."""
+        by_others = model.step(self._times)
+        for index, values in enumerate(by_others() if self.aligns and len(self.frames) > 3 else ()):
+            channel, response = self._shifted(index)
+            match = self._alignment(channel, model.cells.synthesise(values, response))
+            self._shifts[index] += _DAMPING * match.shift
+            model.values[index] = model.cells.analyse(self._shifted(index))
+
+    def _new_model(self) -> MotionModel:
+        frames = [self._shifted(index) for index in range(len(self.frames))]
         power = sum(one.power for one in self.frames) / len(frames)
         error_var = sum(one.error_var for one in self.frames) / len(frames)
         by_delay = self._effort is PREDICTING and not self.slow and self._alignment.bandwidth > 0
@@ -396,8 +428,11 @@ class UserTrack:
     def _spaced_as_before(self) -> bool:
         return abs(self._usual_gap() / self.spacing - 1) < _SAME_SPACING
 
-    def _without(self, channel: Array, shift: Array) -> Array:
-        return channel * self._alignment.response(-shift) if self.aligns else channel
+    def _shifted(self, index: int) -> Shifted:
+        return Shifted(self.frames[index].channel, self._response(self._shifts[index]))
+
+    def _response(self, shift: Array) -> Array | None:
+        return self._alignment.response(shift) if self.aligns else None
 
 
 def _odds(share: float) -> float:

@@ -43,6 +43,8 @@ _TELLING_DOF = 8
 class FlatChannel:
     """A `ChannelModel` whose columns are independent, and learned anew in each frame."""
 
+    columns_every = 1
+
     def __init__(self, operator: DenseOperator) -> None:
         self._estimator, self._setup = operator.estimator, (setup := operator.setup)
         self._operator = operator

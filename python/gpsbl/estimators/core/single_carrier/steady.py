@@ -12,9 +12,9 @@ import numpy as np
 
 from gpsbl.checks import Array
 from gpsbl.estimators.core.conclusion import compression, relative_error
-from gpsbl.estimators.core.front_end import HARD_COMPRESSION
+from gpsbl.estimators.core.front_end import HARD_COMPRESSION, Knowledge
 from gpsbl.estimators.core.messages import Posterior, Prior, total
-from gpsbl.estimators.core.outcome import FEW_ANTENNAS, Answer, Outcome
+from gpsbl.estimators.core.outcome import FEW_ANTENNAS, Answer, Outcome, Rested
 from gpsbl.estimators.core.report import Report
 from gpsbl.estimators.core.setup import Fit, Observation
 from gpsbl.estimators.core.single_carrier.compiled_rounds import CompiledRounds
@@ -103,8 +103,8 @@ class SteadyFrames:
         self._score, self._information, self._frames = 0j, 0.0, 0
         return True
 
-    def __call__(self, frame: Observation) -> tuple[Fit, Posterior] | None:
-        """Return the frame's result and its posterior, or None if it needs the whole loop."""
+    def __call__(self, frame: Observation, known: Knowledge) -> Rested | None:
+        """Return the frame's result, or None if it needs the whole loop."""
         if self._woken or not self._take_step():
             return None
         frame = frame.in_units(self._known.scale)
@@ -122,7 +122,7 @@ class SteadyFrames:
             given = self._tracker, self._outcome, self._known, frame, posterior
             self._steps, self._since_refit = refit_steps(*given), 0
             next(self._steps)
-        return self._fit(frame, posterior, figures, rounds, level), posterior
+        return Rested(self._fit(frame, posterior, figures, rounds, level), lambda: posterior)
 
     def _take_step(self) -> bool:
         """Take the refit's next step, if it has any. Return whether the hardware may rest on."""
