@@ -11,7 +11,7 @@ import numpy as np
 from compare import REQUIRED
 
 PACKAGES = ("", ".model", ".estimators", ".receiver", ".io", ".experiments")
-PACKAGES += (".model.grids", ".model.waveform", ".receiver.ofdm", ".nr", ".precoding")
+PACKAGES += (".model.grids", ".model.waveform", ".receiver.ofdm", ".nr", ".precoding", ".sionna")
 # GNU Radio's scheduler calls these, and a user does not.
 SCHEDULERS = {"work", "general_work", "forecast", "start", "stop", "to_basic_block"}
 SCHEDULERS |= {"handle_forecast", "handle_general_work"}

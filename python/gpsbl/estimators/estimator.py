@@ -131,7 +131,7 @@ class Estimator:
         """The shape of an estimate's channel."""
         return self._setup.channel_shape
 
-    def __call__(self, y: Any, time: Any = None, *, clipped: Any = None) -> Any:
+    def __call__(self, y: Any, time: Any = None, *, clipped: Any = None) -> Estimate | Any:
         """Return one frame's `Estimate`, or the `Estimates` of a y that has more axes before those.
 
         A batch is estimated as by `batch`, and `time` and `clipped` then have its axes too.
@@ -245,7 +245,7 @@ def estimate(
     method: str = DEFAULT_METHOD,
     noise_var: float | None = None,
     **options: Any,
-) -> Any:
+) -> Estimate | Any:
     """Estimate H and g from a frame y = g(H @ pilots) + noise, of shape (M, N).
 
     With an `OfdmGrid` for the pilots, y is (M, F) or (M, S, F). One frame gives an `Estimate`. More
