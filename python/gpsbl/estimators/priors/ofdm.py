@@ -33,8 +33,6 @@ from gpsbl.estimators.priors.time_axis import TimeAxis
 _UNEVEN_NOISE = 2.0
 # Learning the profiles again lowers the noise to this share at the least, while the users move.
 _NOISE_KEPT = 0.8
-# The quiet delays' level is known to about this over the root of the values' number.
-_QUIET_SIGMAS = 6.0
 # Fewer antennas cannot tell a path from diffuse power.
 _LEAST_ANTENNAS = 5
 
@@ -115,7 +113,7 @@ class Prior:
         return self._learn(message, first.profiles, known, earlier).followed()
 
     def without_motion(self, message: Message, level: float) -> float:
-        """Return the noise in a `level` that was measured on the differences between symbols.
+        """Return at most the noise in a `level` measured on the differences between symbols.
 
         They hold the channel's motion too, but only at some delays.
         """
@@ -123,8 +121,7 @@ class Prior:
         if operator.terms[0] == 1 or not operator.orthogonal_terms:
             return level
         slopes = operator.term(0, 1).gather(message.mean)
-        quiet = self._bands[0].periodogram(slopes).floor
-        return quiet if level > quiet * (1 + _QUIET_SIGMAS / slopes.size**0.5) else level
+        return min(level, self._bands[0].periodogram(slopes).floor)
 
     def _learn(
         self,
