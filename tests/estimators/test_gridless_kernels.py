@@ -350,7 +350,7 @@ def test_cell_moments_equal_those_of_the_truncated_normal():
 def test_no_frame_waits_for_the_compiler():
     """Run in a new process, where only the constructor has called any kernel."""
     code = """if True:
-        import gpsbl
+        import gpsbl.model.grids
         from numba.core import event
 
         cases = {}, {"alpha": 1}, {"channels": "rayleigh"}, {"rf_chains": 96}, {"adc_bits": 1}
@@ -362,6 +362,14 @@ def test_no_frame_waits_for_the_compiler():
             with event.install_recorder("numba:compiler_lock") as waits:
                 for frame in scenario.frames(3):
                     estimator(frame.y).distortion(frame.y.T)
+            assert not waits.buffer, settings
+
+        grid = gpsbl.model.grids.sounding_grid(2, 48)
+        for settings in ({"alpha": 1, "snr_db": 20}, {"amplifier": "rapp", "snr_db": 50}):
+            scenario = gpsbl.Scenario(grid=grid, antennas=8, **settings)
+            estimator = gpsbl.Estimator.for_scenario(scenario)
+            with event.install_recorder("numba:compiler_lock") as waits:
+                estimator(next(scenario.frames(1)).y)
             assert not waits.buffer, settings
     """
     subprocess.run([sys.executable, "-c", code], check=True, timeout=300)

@@ -242,3 +242,18 @@ def test_real_captures_come_closer_to_their_reference_than_ls(shared_data, name)
             for one in (ours, plain)
         )
         assert next(fits) < 10**-0.1 * next(fits)
+
+
+@pytest.mark.parametrize("change", ["single precision", "a gap"])
+def test_pilots_that_are_not_quite_symmetric_lose_nothing(change):
+    grid = sounding_grid(2, 96, sharing="shift")
+    pilots = grid.pilots.astype(np.complex64)
+    if change == "a gap":
+        pilots[:, 20:22] = 0
+    errors = []
+    for one in grid, gpsbl.OfdmGrid(grid.fft_size, grid.subcarriers, pilots, grid.prefix):
+        frames = list(gpsbl.Scenario(grid=one, antennas=8, alpha=0, snr_db=55).frames(3))
+        found = [gpsbl.estimate(frame.y, one).channel for frame in frames]
+        errors.append(gpsbl.nmse(found, [frame.channel for frame in frames]))
+    assert errors[1] == pytest.approx(errors[0], rel=0.1)
+    assert errors[0] < 1e-6

@@ -30,8 +30,9 @@ _EARLY = 2
 # Cyclic shifts are whole parts of the delays, of which NR has up to 12. Pilots are taken for shifts
 # of one another if they differ from that by less than the second.
 _MOST_SHIFTS, _SHIFTED = 24, 1e-5
-# Inner products are real if their imaginary parts are below this share of the largest.
-_REAL = 1e-12
+# Inner products are real if their imaginary parts are below this share of the largest, which allows
+# for pilots in single precision.
+_REAL = 1e-7
 # Two bands have the same pilots if those differ by less than this.
 _ALIKE = 1e-6
 

@@ -65,7 +65,7 @@ _CLUSTER_CELLS = 24
 # interpolation up to the second, of the strongest mode.
 _SINGLE_SNR, _SINGLE_OUTPUT_SNR = 1e5, 2e5
 # With more than so many rows for each dimension, the steps take a factor of their covariance.
-_MOST_ROWS = 3
+_MOST_ROWS = 8
 _EIGH = {"f": lapack.ssyevd, "d": lapack.dsyevd, "F": lapack.cheevd, "D": lapack.zheevd}
 # What a `Profile` has worked out that holds at any scale.
 _SCALE_FREE = {"outputs", "mode_energies", "wrapped", "owned", "_responses", "_complement"}
@@ -208,15 +208,15 @@ class Profile:
             return
         # A user has far fewer atoms than all have modes.
         weights, *responses = self._responses
-        gains = product(means, weights)
+        gains = product(weights, means.T)
         for own, place in zip(self.owned, out, strict=True):
-            product(gains[:, own], responses[at_pilots][own], *place)
+            product(gains[own].T, responses[at_pilots][own], *place)
 
     @_shared
     def _responses(self) -> tuple[Array, ...]:
-        """The (r, D) that take c to the atoms' gains, and the atoms on all tones and at pilots."""
+        """The (D, r) that take c to the atoms' gains, and the atoms on all tones and at pilots."""
         both = [self.band.responses(self.which, x, self._coarse) for x in (False, True)]
-        return self._weights.astype(both[0].dtype, "C"), *both
+        return in_precision(self._weights.T, self._coarse), *both
 
     @property
     def _weights(self) -> Array:

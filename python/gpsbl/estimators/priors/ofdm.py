@@ -81,6 +81,11 @@ class Prior:
                 if specular:
                     self._specular, self.flat = SpecularPrior(search), search.prior
 
+    @property
+    def real(self) -> bool:
+        """Whether the algebra of all bands is."""
+        return all(band.real for band in self._bands)
+
     def __call__(
         self,
         message: Message,

@@ -62,6 +62,8 @@ def estimate(
         noise = energies(own := _on_pilots(rest, operator)) / free + NOISE_FLOOR
         if (level := float(noise.mean())) * (1 + MASKING) > last.noise.level:
             levels = covariance.white(level, ~last.dead, 1)
+            if isinstance(last.span, DelaySubspace):
+                sources.keep_directions(last.span.sources)
             return replace(
                 last, span=span, signal=signal, rest=own, noise=levels, chain_noise=noise
             )

@@ -201,6 +201,13 @@ class DelaySubspace:
         around = np.sort(power.astype(np.float32).take(_windows(len(power))))
         return around[:, _REFERENCE_CELLS // 2].astype(float) / self.posterior.noise_var
 
+    @cached_property
+    def _whitening(self) -> Array:
+        """(S·F,), the factors that bring that traffic down to the noise."""
+        factors = np.ones(self.posterior.message.mean[0].size, self.posterior.message.mean.dtype)
+        factors[self._unused] = np.maximum(self._traffic, 1) ** -0.5
+        return factors
+
     @property
     def busy(self) -> bool:
         """Whether others send between the pilots."""
@@ -255,7 +262,7 @@ class DelaySubspace:
         rest = self.posterior.unexplained(rows.reshape(-1, *self.subcarriers.shape))
         rest = rest.reshape(rows.shape)
         if self._unused.size:
-            rest[:, self._unused] *= np.maximum(self._traffic, 1) ** -0.5
+            rest *= self._whitening
         return rest
 
     def tones(self, frequencies: Array) -> Array:

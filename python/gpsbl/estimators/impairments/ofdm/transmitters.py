@@ -69,6 +69,12 @@ class Sources:
         """By how much deviant pilots may raise the variance of a sum over the antennas."""
         return self._live if self.crowded else 1
 
+    def keep_directions(self, other: "Sources") -> None:
+        """Take over an earlier round's channels. They will do where no transmitter deviates."""
+        alike = other._operator is self._operator and np.array_equal(other._root, self._root)
+        if alike and "_spans" in vars(other):
+            self._spans = other._spans
+
     def whitened(self, frames: Array) -> Array:
         """Return frames with the same noise in every live antenna, and zeros in the dead."""
         return frames if self._root.min() == 1 else by_row(frames, self._root)
