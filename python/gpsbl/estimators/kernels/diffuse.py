@@ -25,6 +25,8 @@ EMPTY_ODDS = 2.0
 _RAY_LEVELS = 3
 # No log likelihood falls below minus the first, and a product is banked below the second.
 _FARTHEST, _TINY = 200.0, 1e-150
+# A jump to the right level leaves each beam a factor above 1e-30, so a few more cannot underflow.
+_BANK_EVERY = 4
 
 
 @inner
@@ -103,7 +105,8 @@ def _forward(likelihood: Array, common: Array) -> tuple[Array, Array, Array]:
         scale = 1 / total
         store(scale, scales, n, 0)
         store(load4(product, 0) * total, product, 0)
-        if summed(1 / load4(product, 0)) * _TINY > 1 or n == beams - 1:
+        due = n % _BANK_EVERY == 0 and summed(1 / load4(product, 0)) * _TINY > 1
+        if due or n == beams - 1:
             for regime in range(4):
                 odds[regime], product[regime] = odds[regime] + math.log(product[regime]), 1.0
     return odds, belief[1:], scales

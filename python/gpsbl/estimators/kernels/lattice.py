@@ -10,7 +10,7 @@ import numpy as np
 
 from gpsbl.checks import Array
 from gpsbl.estimators.kernels.jit import inlined, inner, subroutine
-from gpsbl.estimators.kernels.lanes import WIDTH, Lanes, load, padded, store, summed
+from gpsbl.estimators.kernels.lanes import WIDTH, Lanes, load, padded, store
 
 # The rows of a table of phasors, for each axis: exp(j·step·x) for x = 1/2, for half the axis's
 # length, and for −1. Then the wave at the last antenna, and two rows for sums.
@@ -29,8 +29,13 @@ def phasors(rows: int, cols: int, directions: Array, count: int, table: Array) -
             side = rows if axis else cols
             half = whole = 1 + 0j
             if path < count and side > 1:
-                half = cmath.rect(1.0, 0.5 * directions[path, axis])
-                whole = cmath.rect(1.0, 0.5 * side * directions[path, axis])
+                square = half = cmath.rect(1.0, 0.5 * directions[path, axis])
+                while side:  # A power by squaring takes half the time of a second sine.
+                    whole, square, side = (
+                        whole * square if side % 2 else whole,
+                        square * square,
+                        side // 2,
+                    )
             table[HALF + axis, path], table[WHOLE + axis, path] = half, whole
             table[BACK + axis, path] = (half * half).conjugate()
             last *= whole * half.conjugate()
@@ -96,11 +101,18 @@ def correlate(rows: int, cols: int, table: Array, count: int, target: Array, upp
         across, up = load(table, BACK, first), load(table, BACK + 1, first)
         # Horner's rule, which gives Σ t·wᵐ and w⁻¹·Σ m·t·wᵐ together.
         total = by_col = by_row = zero = 0 * across
+        twice = across * across
         for row in range(rows - 1, -1, -1):
             line = moment = zero
-            for col in range(cols - 1, -1, -1):
-                moment = moment * across + line
-                line = line * across + target[row * cols + col]
+            odd = odd_moment = zero  # The odd antennas have sums of their own, which run alongside.
+            for col in range((cols - 1) // 2 * 2, -1, -2):
+                following = target[np.uint64(row * cols + col + 1)] if col + 1 < cols else 0j
+                moment, odd_moment = moment * twice + line, odd_moment * twice + odd
+                line, odd = (
+                    line * twice + target[np.uint64(row * cols + col)],
+                    odd * twice + following,
+                )
+            moment, line = 2 * across * (moment + odd_moment * across) + odd, line + odd * across
             by_row, by_col = by_row * up + total, by_col * up + moment
             total = total * up + line
         store(total, table, SUM, first)
@@ -119,15 +131,18 @@ def add_waves(
     rows: int, cols: int, table: Array, count: int, gains: Array, sign: float, vector: Array
 ) -> None:
     """Add `sign` times the waves, whose `gains` are their values at antenna 0."""
-    for path in range(padded(count)):
-        table[SUM, path] = 0
+    ramp, whole = table[SUM:], cols - cols % WIDTH
     for path in range(count):
-        table[SUM, path] = sign * gains[path] * table[LAST, path] ** 2
-    for first in range(0, count, WIDTH):
-        across, up = load(table, BACK, first), load(table, BACK + 1, first)
-        end = load(table, SUM, first)
-        for row in range(rows - 1, -1, -1):
-            wave, end = end, end * up
-            for col in range(cols - 1, -1, -1):
-                vector[row * cols + col] += summed(wave)
-                wave = wave * across
+        across, first = table[BACK, path].conjugate(), sign * gains[path]
+        stride = 1 + 0j
+        for lane in range(WIDTH):
+            ramp[0, lane], stride = stride, stride * across
+        for row in range(rows):
+            wave = load(ramp, 0, 0) * first
+            for m in range(row * cols, row * cols + whole, WIDTH):
+                store(load(vector, m) + wave, vector, m)
+                wave = wave * stride
+            store(wave, ramp, 1, 0)
+            for lane in range(cols - whole):
+                vector[row * cols + whole + lane] += ramp[1, lane]
+            first *= table[BACK + 1, path].conjugate()

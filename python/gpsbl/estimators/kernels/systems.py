@@ -9,7 +9,18 @@ import numpy as np
 from gpsbl.checks import Array
 from gpsbl.estimators.kernels.algebra import whiten_each
 from gpsbl.estimators.kernels.jit import inlined, inner, kernel, subroutine
-from gpsbl.estimators.kernels.lanes import WIDTH, Lanes, larger, load, paired, root, store, summed
+from gpsbl.estimators.kernels.lanes import (
+    WIDE,
+    WIDTH,
+    Lanes,
+    aligned,
+    larger,
+    load,
+    paired,
+    root,
+    store,
+    summed,
+)
 from gpsbl.estimators.kernels.samples import KNEE, STEEPEST, TERMS
 
 # A point's z, drive, gain and slope, and the residual, each flat; then each antenna's weight.
@@ -71,14 +82,21 @@ def _products(
 ) -> None:
     """Write the Hessian's upper triangle, and Jᵀ times the columns from `start` to the residual."""
     size = len(system)
-    for i in range(size):
+    for i in range(0, size, 2):  # Both parts of an entry at a time, so that each load serves twice.
         for j in range(i, size + 3):
             if j < size or j >= start:
-                real = imag = 0 * load(columns, i, 0, 0)
+                a = b = c = d = 0 * load(columns, i, 0, 0)
                 for n in range(columns.shape[1]):
-                    one, other = _get(columns, i, n), _get(columns, j, n)
-                    real, imag = real + one.real * other.real, imag + one.imag * other.imag
-                store(real + imag + ridge[i // 2] * (i == j), system, i, j, 0)
+                    real, imag, other = (
+                        _get(columns, i, n),
+                        _get(columns, i + 1, n),
+                        _get(columns, j, n),
+                    )
+                    a, b = a + real.real * other.real, b + real.imag * other.imag
+                    c, d = c + imag.real * other.real, d + imag.imag * other.imag
+                store(a + b + ridge[i // 2] * (i == j), system, i, j, 0)
+                store(c + d + ridge[i // 2] * (i + 1 == j), system, i + 1, j, 0)
+    for i in range(size):
         for lane in range(min(WIDTH, len(push) - first)):
             system[i, size + 2, lane] += push[first + lane, i]
 
@@ -93,10 +111,18 @@ def _dot(system: Array, i: int, j: int) -> Lanes:
 
 @subroutine
 def _room(pilots: Array, beside: int) -> tuple[Array, Array]:
-    size = 2 * len(pilots)
-    return np.empty((size + 4, pilots.shape[1], 2 * WIDTH)), np.zeros(
-        (size, size + 3 + beside, WIDTH)
-    )
+    size, length = 2 * len(pilots), pilots.shape[1]
+    columns, system = _zeros(size + 4, length, 2 * WIDTH), _zeros(size, size + 3 + beside, WIDTH)
+    return columns, system
+
+
+@subroutine
+def _zeros(rows: int, columns: int, lanes: int) -> Array:
+    """Return zeros whose lanes do not straddle two cache lines."""
+    size = rows * columns * lanes
+    room = aligned(size // WIDE + 1, np.empty(0)).reshape(-1)[:size]
+    room.fill(0)
+    return room.reshape(rows, columns, lanes)
 
 
 @kernel
@@ -133,7 +159,8 @@ def absorbed(samples: Samples, pilots: Array, ridge: Array, push: Array) -> Arra
     """
     (antennas, size), length, count = push.shape, pilots.shape[1], 2 * TERMS + 3
     columns, system = _room(pilots, 2 * TERMS)
-    basis, gram = np.empty((TERMS // 2, length, 2 * WIDTH)), np.zeros((count, count))
+    basis, gram = _zeros(TERMS // 2, length, 2 * WIDTH), np.zeros((count, count))
+    sums = _zeros(count, count, WIDTH)
     for first in range(0, antennas, WIDTH):
         _jacobian(samples, pilots, first, columns)
         _products(columns, size, ridge, push, first, system)
@@ -155,10 +182,28 @@ def absorbed(samples: Samples, pilots: Array, ridge: Array, push: Array) -> Arra
                     store(value.real, system, i, size + 3 + 2 * k + j, 0)
                     store(value.imag, system, i, size + 3 + TERMS + 2 * k + j, 0)
         whiten_each(system)
-        for i in range(count):  # The first three beside the Hessian are the last of the result.
-            for j in range(i + 1):
-                gram[i - 3, j - 3] += summed(_dot(system, size + i, size + j))
-    for i in range(count):
-        for j in range(i):
-            gram[j - 3, i - 3] = gram[i - 3, j - 3]
+        _add_squares(system, sums)
+    for i in range(count):  # The first three beside the Hessian are the last of the result.
+        for j in range(i + 1):
+            gram[i - 3, j - 3] = gram[j - 3, i - 3] = summed(load(sums, i, j, 0))
     return gram
+
+
+@inner
+def _add_squares(system: Array, sums: Array) -> None:
+    """Add the lower triangle of the Gram matrix of the columns beside the Hessian.
+
+    Their number is a multiple of three.
+    """
+    size = len(system)
+    for i in range(system.shape[1] - size):
+        for j in range(0, i + 1, 3):
+            a, b, c = load(sums, i, j, 0), load(sums, i, j + 1, 0), load(sums, i, j + 2, 0)
+            for k in range(size):
+                own = load(system, k, size + i, 0)
+                a = a + own * load(system, k, size + j, 0)
+                b = b + own * load(system, k, size + j + 1, 0)
+                c = c + own * load(system, k, size + j + 2, 0)
+            store(a, sums, i, j, 0)
+            store(b, sums, i, j + 1, 0)
+            store(c, sums, i, j + 2, 0)

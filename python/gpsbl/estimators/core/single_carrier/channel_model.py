@@ -1,7 +1,7 @@
 """The channel of a single carrier: each column is paths off the grid, and diffuse power."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from gpsbl.estimators.baselines.least_squares import LeastSquares
 from gpsbl.estimators.core import loop
 from gpsbl.estimators.core.front_end import Knowledge, Prior
 from gpsbl.estimators.core.messages import Posterior, mean_power, total
+from gpsbl.estimators.core.messages import Prior as ColumnPrior
 from gpsbl.estimators.core.outcome import FEW_ANTENNAS, SPARSE, Answer, Outcome
 from gpsbl.estimators.core.self_check import chance_limit, share_of_least_squares
 from gpsbl.estimators.core.setup import Fit, Observation
@@ -21,7 +22,7 @@ from gpsbl.estimators.core.single_carrier.diagnosis import (
     unseen_error,
 )
 from gpsbl.estimators.core.single_carrier.operator import DenseOperator
-from gpsbl.estimators.core.single_carrier.point import DensePoint
+from gpsbl.estimators.core.single_carrier.point import DensePoint, unless_rough
 from gpsbl.estimators.core.single_carrier.steady import REST, WAKE, Checked, SteadyFrames
 from gpsbl.estimators.core.tracker import Tracker
 from gpsbl.estimators.impairments import presence
@@ -57,6 +58,9 @@ class FlatChannel:
         self.least_squares = LeastSquares(setup).__call__
 
     def prior(self, frame: Observation, known: Knowledge, gains: Gains | None) -> Prior:
+        return partial(unless_rough, self._under(gains))
+
+    def _under(self, gains: Gains | None) -> ColumnPrior:
         return self.path_prior if gains is None else Calibrated(self.path_prior, gains)
 
     def columns(self, outcome: Outcome) -> Posterior:
@@ -85,8 +89,7 @@ class FlatChannel:
     def steady(self, outcome: Outcome, fit: Fit, tracker: Tracker) -> SteadyFrames | None:
         if self.rounds is None or fit.report is None:
             return None
-        gains = outcome.gains
-        prior = self.path_prior if gains is None else Calibrated(self.path_prior, gains)
+        prior = self._under(outcome.gains)
         return SteadyFrames(self._operator, self, self.rounds, prior, tracker, outcome, fit.report)
 
     def answer(self, outcome: Outcome) -> Answer:

@@ -30,6 +30,7 @@ class CompiledRounds:
 
     _rules: steady.Rules
     _prior: Prior
+    _kept: Posterior | None = None
 
     @staticmethod
     def suit(operator: dense.DenseOperator) -> bool:
@@ -104,6 +105,18 @@ class CompiledRounds:
         state = belief.state.tolist()
         figures = steady.Figures._make(state[steady.FIGURES :])
         return last or self._posterior(figures), figures, max(int(state[steady.ROUNDS]) - 1, 1)
+
+    def keep(self, posterior: Posterior) -> None:
+        """Note the posterior of a frame that was accepted, from whose paths the next one starts."""
+        self._kept = posterior
+
+    def go_back(self) -> None:
+        """Forget the frames since."""
+        (channels, _, directions, counts, state), kept = self.belief, self._kept
+        channels[steady.MEAN] = kept.mean if kept else 0
+        state[steady.RICH] = kept is not None and kept.mean_divergence > self._rules.rich
+        if kept and directions.size:
+            directions[:], counts[:] = kept.paths.directions, kept.paths.counts
 
     def _denoise(self, last: Posterior | None) -> Posterior:
         channels, columns = self.belief[:2]

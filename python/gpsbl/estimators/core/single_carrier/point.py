@@ -8,7 +8,8 @@ import numpy as np
 from gpsbl.checks import Array
 from gpsbl.estimators.core.front_end import CurveEquations, FrontEnd
 from gpsbl.estimators.core.loop import DivergedError
-from gpsbl.estimators.core.messages import Message, Posterior, mean_distance, total
+from gpsbl.estimators.core.messages import Message, Posterior, Prior, mean_distance, total
+from gpsbl.estimators.core.outcome import FEW_ANTENNAS
 from gpsbl.estimators.core.setup import Setup
 from gpsbl.estimators.core.single_carrier.linear_step import AntennaSystems, Point, mean_field_step
 from gpsbl.estimators.core.uneven import evened
@@ -26,6 +27,22 @@ MARGIN = 0.1
 _AT_PEAK = 0.1
 # The frame has unit power, so a message of this power has run away.
 RUNAWAY = 1e12
+
+
+class Rough(Message):
+    """A message whose variance is mostly margin, from antennas that need no prior to settle.
+
+    A search for paths in it would find nothing that the next round's does not.
+    """
+
+
+def unless_rough(
+    prior: Prior, message: Message, last: Posterior | None, paths: int | None
+) -> Posterior:
+    """Return the prior's posterior, or a `Rough` message as it is."""
+    if isinstance(message, Rough) and last is not None and paths is None:
+        return Posterior.of(message.mean, np.ones_like(last.divergence), message, last.paths)
+    return prior(message, last, paths)
 
 
 class PointOperator(Protocol):
@@ -94,7 +111,10 @@ class DensePoint:
             message = evened(message, weights, posterior)
         seen = setup.combiner.forward
         margin = MARGIN * mean_distance(seen(message.mean), seen(posterior.message.mean))
-        return widened(message, margin), total(margin) / total(variance)
+        message, excess = widened(message, margin), total(margin) / total(variance)
+        plain = front.gentle and weights is None and setup.antennas >= FEW_ANTENNAS
+        rough = excess > 1 and plain and self._is_rich(front)
+        return Rough(*message) if rough else message, excess
 
     def impairments(self, front: FrontEnd, screen: bool = True) -> Impairments:
         old, estimator = front.impairments, self._operator.estimator

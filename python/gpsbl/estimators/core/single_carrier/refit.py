@@ -12,6 +12,8 @@ from gpsbl.estimators.core.single_carrier.operator import DenseOperator
 from gpsbl.estimators.core.tracker import Tracker
 
 Steps = Generator[None, None, Outcome | None]
+# So many steps have looked for new faults.
+STEPS_TO_SCREEN = 3
 
 
 def refit_steps(
@@ -49,8 +51,6 @@ def refit_steps(
     outcome = Outcome(last.model, front, state, last.gains, outliers, structure)
     _ = outcome.drives
     yield
-    _ = outcome.answer
-    yield
-    tracker.learn(outcome, tracker.evidence, clean=True)
+    tracker.refit(outcome, tracker.evidence, clean=True, kept=None)
     yield
     return outcome

@@ -19,7 +19,7 @@ from gpsbl.estimators.core.report import Report
 from gpsbl.estimators.core.setup import Fit, Observation
 from gpsbl.estimators.core.single_carrier.compiled_rounds import CompiledRounds
 from gpsbl.estimators.core.single_carrier.operator import DenseOperator
-from gpsbl.estimators.core.single_carrier.refit import Steps, refit_steps
+from gpsbl.estimators.core.single_carrier.refit import STEPS_TO_SCREEN, Steps, refit_steps
 from gpsbl.estimators.core.tracker import Tracker
 from gpsbl.estimators.impairments import health
 from gpsbl.estimators.impairments.amplifier import LearnedCurve
@@ -105,35 +105,37 @@ class SteadyFrames:
 
     def __call__(self, frame: Observation, known: Knowledge) -> Rested | None:
         """Return the frame's result, or None if it needs the whole loop."""
-        if self._woken or not self._take_step():
+        if self._woken:
             return None
         frame = frame.in_units(self._known.scale)
         level = frame.given_noise_var or self._noise_var
         found = self._rounds(frame.y, level, frame.noise_var + self._operator.first_margin(frame))
-        if found is None:
+        if found is None or not self._agrees(frame, found[1]):
+            self._rounds.go_back()
             return None
         posterior, figures, rounds = found
-        gentle = len(frame.y) < FEW_ANTENNAS or figures.mean_gain * HARD_COMPRESSION > 1
-        sound = gentle and self._noise_is_as_it_was(figures)
-        if not (sound and self._all_are_there(frame, figures)) or self._curve_moved(figures):
-            return None
+        self._rounds.keep(posterior)
+        fit = self._fit(frame, posterior, figures, rounds, level)
         self._since_refit += 1
-        if self._since_refit >= self._rest - 1 and not self._steps:
+        if self._since_refit > self._rest - STEPS_TO_SCREEN and not self._steps:
             given = self._tracker, self._outcome, self._known, frame, posterior
             self._steps, self._since_refit = refit_steps(*given), 0
-            next(self._steps)
-        return Rested(self._fit(frame, posterior, figures, rounds, level), lambda: posterior)
+        if self._steps:
+            self._take_step(self._steps)
+        return Rested(fit, lambda: posterior)
 
-    def _take_step(self) -> bool:
-        """Take the refit's next step, if it has any. Return whether the hardware may rest on."""
+    def _take_step(self, steps: Steps) -> None:
         try:
-            if self._steps:
-                next(self._steps)
+            next(steps)
         except StopIteration as end:
             self._steps, self._woken = None, not (end.value and self._hold(end.value))
         except (ArithmeticError, np.linalg.LinAlgError):
             self._woken = True
-        return not self._woken
+
+    def _agrees(self, frame: Observation, figures: steady.Figures) -> bool:
+        gentle = len(frame.y) < FEW_ANTENNAS or figures.mean_gain * HARD_COMPRESSION > 1
+        sound = gentle and self._noise_is_as_it_was(figures) and self._all_are_there(frame, figures)
+        return sound and not self._curve_moved(figures)
 
     def _fit(
         self,

@@ -42,7 +42,7 @@ def ready_parts(
         model.rounds(
             setup.pilots.forward(np.ones((setup.antennas, len(setup.pilots.gram)))), 1.0, 1.0
         )
-        model.rounds.belief.channels.fill(0)  # No frame is to start from these paths.
+        model.rounds.go_back()
     return operator, model
 
 
