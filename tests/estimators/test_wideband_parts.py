@@ -12,6 +12,7 @@ from gpsbl.estimators.impairments.ofdm.subspace import Subcarriers
 from gpsbl.estimators.kernels import hermitian, normal, rows, samples, waves
 from gpsbl.estimators.priors import angle_delay as angles
 from gpsbl.estimators.priors import delay_profile as profile
+from gpsbl.estimators.priors import profile_learning
 from gpsbl.estimators.priors.band import Band
 from gpsbl.estimators.priors.beams import Beams
 from gpsbl.model.antenna_array import AntennaArray
@@ -82,7 +83,7 @@ def test_the_profile_finds_its_paths_and_filters_as_dense_algebra_does():
     band = Band(GridOperator(grid), 0)
     truth = complex_noise(rng, (64, 2)) * [1, 0.3] @ grid.delay_response([1.2, 6.5])
     values = truth * band.pilots + complex_noise(rng, truth.shape, 0.01)
-    (found,) = profile.learn([band], values, (), None)
+    (found,) = profile_learning.learn([band], values, (), None)
     assert found.noise_var == pytest.approx(0.01, rel=0.05)
     atoms = band.atoms(found.which).T
     covariance = (atoms * found.powers) @ atoms.conj().T + found.noise_var * np.eye(96)
@@ -205,7 +206,7 @@ def test_filters_for_clusters_of_delays_do_as_well_as_the_joint_one(
     frame = next(gpsbl.Scenario(grid=grid, antennas=16, alpha=0, snr_db=15).frames(1))
     band, beams = Band(operator := GridOperator(grid), 0), Beams(Geometry("ula", 16))
     values = band.group.gather(frame.y.reshape(16, 1, -1) / operator.scale)
-    (common,) = profile.learn([band], values, (), None)
+    (common,) = profile_learning.learn([band], values, (), None)
     seen, errors = values @ common.basis.conj(), []
     truth = frame.channel.reshape(16, users, -1).swapaxes(0, 1)
     assert len(common.clusters) > 1
@@ -229,7 +230,7 @@ def wide_band_of_shifts():
 
 def test_equal_parts_of_a_band_share_a_profile_and_do_as_well_as_with_their_own():
     band, values, truth = wide_band_of_shifts()
-    together = profile.learn([band], values, (), None)
+    together = profile_learning.learn([band], values, (), None)
     assert len(together) > 2
     assert profile.alike(together) == [list(range(len(together)))]
     errors = np.zeros(2)
@@ -238,7 +239,9 @@ def test_equal_parts_of_a_band_share_a_profile_and_do_as_well_as_with_their_own(
         np.testing.assert_allclose(
             shared.inside(own), own @ shared.basis.conj() @ shared.basis.T, atol=1e-2
         )
-        for index, one in enumerate([shared, *profile.learn([shared.band], values, (), None)]):
+        for index, one in enumerate(
+            [shared, *profile_learning.learn([shared.band], values, (), None)]
+        ):
             means, found = own @ one.basis.conj() * one.gains, np.empty((8, *own.shape), complex)
             one.channels(means, [(user, 0) for user in found])
             np.testing.assert_allclose(found, means @ one.outputs, atol=1e-4)
@@ -248,12 +251,21 @@ def test_equal_parts_of_a_band_share_a_profile_and_do_as_well_as_with_their_own(
 
 def test_a_noisy_part_of_a_band_gets_a_profile_of_its_own():
     band, values, _ = wide_band_of_shifts()
-    (level,) = {one.noise_var for one in profile.learn([band], values, (), None)}
+    (level,) = {one.noise_var for one in profile_learning.learn([band], values, (), None)}
     values[:, :150] += complex_noise(np.random.default_rng(9), (8, 150), 30 * level)
-    *clean, noisy = profile.learn([band], values, (), None)
+    *clean, noisy = profile_learning.learn([band], values, (), None)
     assert noisy.band.rows.start == 0
     assert noisy.noise_var > 5 * level
     assert [one.noise_var for one in clean] == pytest.approx([level] * len(clean), rel=0.1)
+
+
+def test_a_part_of_a_band_in_which_nobody_sends_gets_a_profile_of_its_own():
+    band, values, _ = wide_band_of_shifts()
+    first = profile_learning.learn([band], values, (), None)[0]
+    values[:, :384] = complex_noise(np.random.default_rng(11), (8, 384), first.noise_var)
+    silent = profile_learning.learn([band], values, (), None)[-1]
+    assert silent.band.rows.stop <= 384
+    assert silent.gains.sum() < 0.1 * first.gains.sum()
 
 
 def test_the_slope_and_the_gain_are_sums_of_the_curves_terms():

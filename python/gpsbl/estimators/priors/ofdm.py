@@ -18,6 +18,7 @@ from gpsbl.estimators.kernels.matmul import product
 from gpsbl.estimators.kernels.rows import by_column, energies
 from gpsbl.estimators.priors import angle_delay as angles
 from gpsbl.estimators.priors import delay_profile as profile
+from gpsbl.estimators.priors import profile_learning
 from gpsbl.estimators.priors.angle_delay import BeamFilter, filled
 from gpsbl.estimators.priors.band import Band
 from gpsbl.estimators.priors.beams import Beams
@@ -143,7 +144,10 @@ class Prior:
         for number in {bands[0].number for bands, _ in starts}:
             frames = [one.whitened[number] for one in (*earlier, message)]
             values[number] = np.concatenate(frames) if earlier else frames[0]
-        parts = (profile.learn(bands, values[bands[0].number], old, known) for bands, old in starts)
+        parts = (
+            profile_learning.learn(bands, values[bands[0].number], old, known)
+            for bands, old in starts
+        )
         return Posterior(message, [one for part in parts for one in part])
 
     def filters(

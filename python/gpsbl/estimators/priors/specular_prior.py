@@ -14,7 +14,7 @@ from gpsbl.estimators.core import messages as flat
 from gpsbl.estimators.impairments.gains import Gains
 from gpsbl.estimators.kernels.rows import energies
 from gpsbl.estimators.priors import angle_delay as angles
-from gpsbl.estimators.priors import delay_profile as profile
+from gpsbl.estimators.priors import profile_learning
 from gpsbl.estimators.priors.angle_delay import BeamFilter, Specular
 from gpsbl.estimators.priors.delay_posterior import Message, Posterior
 from gpsbl.estimators.priors.plane_waves import PathFit, PathSet
@@ -165,7 +165,7 @@ class SpecularPrior:
         rest = np.zeros((len(fit.rest), len(band.group.tones)), fit.rest.dtype)
         rest[:, band.rows] = fit.rest
         diffuse, noise_var = [], one.noise_var
-        for part in profile.learn([band], rest[live], (), one.profile.noise_var):
+        for part in profile_learning.learn([band], rest[live], (), one.profile.noise_var):
             coordinates = rest[:, part.band.rows] @ part.bases(rest.dtype)[0]
             noise_var = max(noise_var, part.noise_var)
             if part.log_evidence(coordinates[live]) > _DIFFUSE_EVIDENCE:
