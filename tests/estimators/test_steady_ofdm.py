@@ -24,7 +24,7 @@ def stream(count, doppler=0.3, **settings):
 
 @pytest.fixture
 def by_loop(monkeypatch):
-    """Gets an entry for each frame that is not steady: the rounds of a cold or a full fit."""
+    """Gets an entry for each frame that is not steady."""
     calls, estimate = [], Gridless._estimate
     monkeypatch.setattr(Gridless, "_estimate", lambda *given: calls.append(1) or estimate(*given))
     return calls
@@ -71,7 +71,7 @@ def test_a_steady_frame_equals_the_loop(settings, options, most_joint, by_loop, 
 
 
 def test_relearning_in_steps_is_as_good_as_at_once(by_loop, monkeypatch):
-    scenario, frames = stream(60, grid=sounding_grid(4, 144))
+    scenario, frames = stream(60, grid=sounding_grid(4, 144), antennas=32, alpha=1 / 3)
     fits, best_run = [], Gridless._best_run
 
     def counted(*given):
@@ -90,6 +90,18 @@ def test_relearning_in_steps_is_as_good_as_at_once(by_loop, monkeypatch):
     assert in_steps < 0.95 * error()
     monkeypatch.setattr("gpsbl.estimators.core.ofdm.channel_model.can_follow", lambda _: False)
     assert in_steps < 1.03 * error()
+
+
+def test_a_drifting_timing_leaves_a_track_about_as_good_as_cold():
+    scenario, rng = Scenario(grid=GRID, antennas=24, snr_db=10, alpha=0), np.random.default_rng(0)
+    users, ramp = MovingUsers(scenario, 0.3), -2j * np.pi * GRID.subcarriers / GRID.fft_size
+    truths = [users.channel(time) * np.exp(0.25 * time * ramp) for time in range(20)]
+    frames = [scenario.link.frame(truth, rng).y for truth in truths]
+    tracked, cold = (
+        nmse([one.channel for one in Estimator(GRID, 24, track=track).batch(frames, 1)], truths)
+        for track in (True, False)
+    )
+    assert tracked < 1.3 * cold
 
 
 @pytest.mark.parametrize(

@@ -106,8 +106,10 @@ class Tracker:
         self._rest = self._whole_rest if rest is None else rest
         self._known = replace(self._known, channel=kept, resting=self._rest > 0)
 
-    def wake(self) -> None:
-        """Let the next frame refit everything."""
+    def wake(self, evidence: AmplifierEvidence | None = None) -> None:
+        """Let the next frame refit everything, with any `evidence` that has been weighed."""
+        if evidence:
+            self._log_factor = min(evidence.log_factor, _MOST_EVIDENCE * _MEMORY)
         self._rest = 0
         self._known = self._known and replace(self._known, resting=False)
 

@@ -88,6 +88,7 @@ class Room(NamedTuple):
     """Buffers, and the results that need not outlast the next frame.
 
     Attributes:
+        channel: The answer.
         frames: (3, M, S·F): the frame, the amplifiers' input and their output.
         values: (2, M, values): the message's and the posterior's.
         coordinates: (M, modes), for all bands.
@@ -101,6 +102,7 @@ class Room(NamedTuple):
         figures: (bands, 2): the χ², and the energy outside the band's modes, of all antennas.
     """
 
+    channel: Array
     frames: Array
     values: Array
     coordinates: Array
@@ -117,9 +119,9 @@ class Room(NamedTuple):
 
 @kernel
 def estimate(
-    y: Array, hardware: Hardware, filters: Filters, room: Room, message: Array, channel: Array
+    y: Array, hardware: Hardware, filters: Filters, room: Room, message: Array
 ) -> tuple[int, complex]:
-    """Write the frame as a linear receiver would have had it, the channel, and the `room`.
+    """Write the frame as a linear receiver would have had it, and the results in `room`.
 
     Returns the rounds, or 0 if they have not settled, and the amplifiers' Bussgang gain.
     """
@@ -145,7 +147,7 @@ def estimate(
     for m in range(len(y)):
         room.left[m] = _energy(message[:, : y.shape[1]], m)
     for number in range(len(filters.bands)):
-        _answer(filters, number, room, channel)
+        _answer(filters, number, room)
     return max(rounds, 1), mean_gain
 
 
@@ -212,7 +214,7 @@ def _dft(rows: Array, plan: Plan, out: Array) -> None:
 
 
 @subroutine
-def _answer(filters: Filters, number: int, room: Room, channel: Array) -> None:
+def _answer(filters: Filters, number: int, room: Room) -> None:
     """Apply a band's filter over angle and delay."""
     band = filters.bands[number]
     whitening, to_beams = _matrix(filters, band["whitening"]), _matrix(filters, band["to_beams"])
@@ -246,7 +248,7 @@ def _answer(filters: Filters, number: int, room: Room, channel: Array) -> None:
     room.figures[number, 1] = outside
     for user in range(band["first_user"], band["last_user"]):
         outputs = _matrix(filters, filters.users[user, 1])
-        out = _columns(channel, filters.users[user, 0], outputs.shape[1])
+        out = _columns(room.channel, filters.users[user, 0], outputs.shape[1])
         for m in range(0, len(mean), 8):  # The channel is written in few streams at a time.
             multiply(mean[m : m + 8], outputs, out[m : m + 8])
 

@@ -120,28 +120,39 @@ def _beam_matrices(beams: Beams, gains: Gains | None) -> tuple[Array, Array]:
     return to_beams[chains] / gains.values[:, None], from_beams[:, chains] * gains.values
 
 
-def room_for(filters: Filters, pilots: GridOperator, antennas: int, points: int) -> Room:
-    """Return the buffers for those filters, and for a waveform of so many points a symbol."""
-    (_, symbols, tones), bands = pilots.pilots.shape, filters.bands
+def room_for(
+    filters: Filters, pilots: GridOperator, antennas: int, points: int, last: Room | None
+) -> Room:
+    """Return the buffers for those filters, and for a waveform of so many points a symbol.
+
+    Those that do not depend on the filters are made once, and then taken from the `last` room.
+    """
+    (users, symbols, tones), bands = pilots.pilots.shape, filters.bands
     most = _rounded(int(filters.shapes[bands["whitening"], 1:3].max()))
     beams = int(filters.shapes[bands["to_beams"], 2].max())
+    own = {
+        "coordinates": _empty(antennas, int(bands["mode"][-1]) + most),
+        "rows": _empty(3, antennas, most),
+        "beams": _empty(3, most * beams),
+        "antennas": _empty(most, antennas),
+        "figures": np.empty((len(bands), 2)),
+    }
+    if last:
+        return last._replace(**own)
     return Room(
-        frames=empty(3, antennas, symbols * tones),
-        values=empty(2, antennas, sum(len(group.tones) for group in pilots.groups)),
-        coordinates=empty(antennas, int(bands["mode"][-1]) + most),
-        rows=empty(3, antennas, most),
-        beams=empty(3, most * beams),
-        antennas=empty(most, antennas),
-        waves=empty(2, WIDE * symbols, points),
+        channel=_empty(antennas, users * tones),
+        frames=_empty(3, antennas, symbols * tones),
+        values=_empty(2, antennas, sum(len(group.tones) for group in pilots.groups)),
+        waves=_empty(2, WIDE * symbols, points),
         work=np.zeros((3, symbols * points), np.float32),
         sums=np.zeros((antennas, 4, 2)),
         gains=np.empty(antennas, complex),
         left=np.empty(antennas),
-        figures=np.empty((len(bands), 2)),
+        **own,
     )
 
 
-def empty(*shape: int) -> Array:
+def _empty(*shape: int) -> Array:
     """Return room for complex numbers in single precision, which begins with a cache line."""
     size = math.prod(shape)
     return aligned(-(-size // WIDE), np.empty(0, _SINGLE)).ravel()[:size].reshape(shape)

@@ -1,7 +1,7 @@
 """What a tracker knows of an OFDM link, learned again in small steps between steady frames.
 
 To refit everything takes as long as twenty steady frames. So each of those takes one step of it: a
-user's power delay profile (PDP), its filter over angle and delay, or a round of the hardware's
+user's power delay profile (PDP) and filter over angle and delay, or a round of the hardware's
 fit. The frames go on under the old filters or hardware until the new ones are complete.
 """
 
@@ -28,13 +28,13 @@ from gpsbl.estimators.priors.angle_delay import BeamFilter
 from gpsbl.estimators.priors.delay_posterior import Posterior
 from gpsbl.estimators.priors.delay_profile import Profile, alike
 
-# The steps begin so many frames after a cold start, when there are enough to learn from.
-_FIRST_WAIT = 1
-# After the filters' steps, this many times as many frames take none.
-_WAIT = 3
-# The hardware follows the filters if it was last fitted so many frames ago.
-_HARDWARE_EVERY = 48
-# Its fit is handed to an ordinary frame if so many rounds do not settle it.
+# The steps begin after so many frames of a cold start, when there are enough to learn from; after
+# the second many of any other full fit; and from then on at every third many.
+_FIRST_WAIT, _WAIT, _CYCLE = 2, 16, 64
+# A slow user's earlier frames remove its noise, but not the bias of filters that have aged. So if
+# all users are slow, the filters' cycle is shorter by this factor.
+_IF_SLOW = 2.6
+# The hardware's fit is handed to an ordinary frame if so many rounds do not settle it.
 _MOST_ROUNDS = 8
 
 
@@ -50,23 +50,24 @@ class Relearning:
         self._steps: deque[Callable[[], None]] = deque()
         self._filters: list[BeamFilter] = []
         self._noise_gains: list[float] = []
-        self._wait = self._hardware_age = 0
+        self._wait, self._since_fit, self._doubted = 0.0, 0, False
 
     def restart(self, cold: bool) -> None:
         """Drop the steps, since a frame has learned everything at once."""
         self._steps.clear()
-        self._wait = _FIRST_WAIT if cold else _HARDWARE_EVERY // 4
-        self._hardware_age = _HARDWARE_EVERY * cold
+        self._wait = _FIRST_WAIT if cold else _WAIT
+        self._since_fit = _CYCLE * cold
+        self._doubted = cold and not self._tracker.evidence.beyond_doubt
 
     def step(self, frame: Observation, gains: Gains | None) -> None:
         """Take the next one, after a steady frame in the units of what is known."""
         if not (known := self._tracker.known_for(frame)) or not known.resting:
             return
         self._frame, self._known, self._gains = frame, known, gains
-        self._hardware_age += 1
+        self._wait -= 1 + (_IF_SLOW - 1) * self._tracker.channels.slow_share
+        self._since_fit += 1
         if not self._steps:
-            if self._wait > 0:
-                self._wait -= 1
+            if self._wait >= 0:
                 return
             self._plan()
         try:
@@ -80,31 +81,29 @@ class Relearning:
         return memory
 
     def _plan(self) -> None:
+        if self._doubted:  # An amplifier that is faint shows best in a fit of everything together.
+            self._steps.append(self._give_up)
+            return
         profiles = [one.profile for one in self._memory.filters]
-        self._filters, self._noise_gains = [], []
+        self._filters, self._noise_gains, self._wait = [], [], _CYCLE
         for indices in alike(profiles):
-            self._steps.append(partial(self._learn_profiles, [profiles[n] for n in indices]))
-        self._wait = round(_WAIT * 2 * len(self._steps))
+            self._steps.append(partial(self._learn_filters, [profiles[n] for n in indices]))
         self._steps.append(self._take_filters)
+        if self._since_fit > _CYCLE / 2:
+            self._steps.append(self._examine)
 
     def _next(self, step: Callable[..., None], *arguments: object) -> None:
         self._steps.appendleft(partial(step, *arguments))
 
-    def _give_up(self) -> None:
+    def _give_up(self, evidence: AmplifierEvidence | None = None) -> None:
         self._steps.clear()
-        self._tracker.wake()
+        self._tracker.wake(evidence)
 
-    def _learn_profiles(self, old: list[Profile]) -> None:
-        *earlier, message = self._memory.messages
-        thermal = thermal_noise(message, self._frame)
-        learned = self._memory.prior(message, old, thermal, earlier, still=True)
+    def _learn_filters(self, old: list[Profile]) -> None:
+        (*earlier, message), prior = self._memory.messages, self._memory.prior
+        learned = prior(message, old, thermal_noise(message, self._frame), earlier, still=True)
+        self._filters += prior.filters(learned, earlier, self._gains)
         self._noise_gains += [noise_gain(*earlier, message)] * len(learned.profiles)
-        self._next(self._learn_filters, learned.profiles)
-
-    def _learn_filters(self, profiles: list[Profile]) -> None:
-        *earlier, message = self._memory.messages
-        posterior = Posterior(message, profiles)
-        self._filters += self._memory.prior.filters(posterior, earlier, self._gains)
 
     def _take_filters(self) -> None:
         memory, filters = self._memory, self._filters
@@ -117,13 +116,11 @@ class Relearning:
             age=1,
         )
         self._tracker.rested(learned)
-        if self._hardware_age >= _HARDWARE_EVERY:
-            self._next(self._examine)
 
     def _examine(self) -> None:
         """Begin the hardware's fit to this frame, under the profiles as they are."""
-        frame, self._hardware_age = self._frame, 0
-        known = replace(self._known, resting=False)
+        frame, known = self._frame, replace(self._known, resting=False)
+        self._since_fit = 0
         prior = self._model.prior(frame, self._known, self._gains)
         self._next(
             self._begin, frame, known, prior, self._operator.impairments(frame, known, prior)
@@ -134,7 +131,7 @@ class Relearning:
     ) -> None:
         evidence = self._tracker.weigh(found.amplifier)
         if not known.agrees_with(evidence):
-            return self._give_up()
+            return self._give_up(evidence)
         front = FrontEnd(self._operator, frame, found, known)
         return self._next(self._round, front, prior, loop.begin(front, prior), evidence)
 

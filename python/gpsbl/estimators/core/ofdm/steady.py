@@ -78,7 +78,8 @@ class SteadyFrames:
             self._filters, self._room = last._filters, last._room
         else:
             self._filters = packing.packed(self._kept, pilots)
-            self._room = packing.room_for(self._filters, pilots, len(front.y), span.waveform.points)
+            sizes = pilots, len(front.y), span.waveform.points
+            self._room = packing.room_for(self._filters, *sizes, last._room if last else None)
         self._hardware, self._refit = _hardware(outcome), front.known.impairments
         self._weights, self._error = np.ones(len(front.y)), np.zeros(pilots.grid.users)
         for one in self._kept:
@@ -106,15 +107,16 @@ class SteadyFrames:
         if self._found.added is not None:
             terms = self._found.terms.in_frame(self._span, y)
             y = y - terms.added()
-        rows = packing.empty(len(y), self._pilots.grid.users, len(self._pilots.bins))
-        results = mean.reshape(y.shape), rows.reshape(len(y), -1)
-        rounds, mean_gain = steady_ofdm.estimate(y, self._hardware, self._filters, room, *results)
+        rounds, mean_gain = steady_ofdm.estimate(
+            y, self._hardware, self._filters, room, mean.reshape(y.shape)
+        )
         if not (rounds and operator.evenly_compressed(power_gains := np.abs(room.gains) ** 2)):
             return None
         message = LinearFrame(self._pilots, mean, self._weights, power_gains)
         posterior = Posterior(message, self._profiles)
         chi_square, outside = room.figures.T / len(y)
         innovation = (chi_square + outside / self._noise_vars - self._counts) / self._divergences
+        rows = room.channel.reshape(len(y), -1, len(self._pilots.bins))
         channel = Channel(rows, self._error, room.left, innovation, self._fit["time_axis"])
         residual = float(room.left @ power_gains) / mean.size
         stale = self._test(message, channel)

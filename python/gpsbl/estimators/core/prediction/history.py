@@ -44,8 +44,10 @@ _LEAP = 1e4
 # three.
 _TEST_EVERY, _TESTED_ANTENNAS = 8, 32
 # Whether to align a user's frames is tried after so many, and ever more rarely up to the second.
-# If they plainly shift, it is tried after the third.
+# If they plainly shift at random, it is tried after the third.
 _FIRST_TRIAL, _RAREST_TRIAL, _URGENT_TRIAL = 16, 512, 6
+# A track that has no doubts is asked again after so many frames.
+_DOUBT_EVERY = 4
 # The rival in a trial follows so many frames for each new one, until it has caught up.
 _CATCHING_UP = 3
 # Aligning is chosen if it predicts better, or if it leaves this share of the error up to a shift.
@@ -66,18 +68,19 @@ class _Stored:
 
     def __init__(self, time: float, channel: Array, factor: float, error_var: Array) -> None:
         self.time, self._factor, self._error_var = time, np.float32(factor), error_var
-        self._channel: Array | None = channel
+        self._channel = channel
         self._frames: dict[int, Frame] = {}
 
     def of(self, user: int) -> Frame:
         if user not in self._frames:
-            assert self._channel is not None
-            own = (self._channel[:, user].view(np.float32) * self._factor).view(np.complex64)
-            error_var = max(float(self._error_var[user]), 1e-12)
-            self._frames[user] = Frame(self.time, own, error_var, energy(own) / own.size + 1e-20)
-            if len(self._frames) == len(self._error_var):
-                self._channel = None
+            self._frames[user] = self.sample(user, 1)
         return self._frames[user]
+
+    def sample(self, user: int, step: int) -> Frame:
+        """Return a user's frame at every so many antennas."""
+        own = (self._channel[::step, user].view(np.float32) * self._factor).view(np.complex64)
+        error_var = max(float(self._error_var[user]), 1e-12)
+        return Frame(self.time, own, error_var, energy(own) / own.size + 1e-20)
 
 
 class _Follower:
@@ -100,9 +103,12 @@ class _Follower:
             self._backlog += frames
         else:
             self._since_trial += len(frames)
-            urgent = track.shifts_plainly
+            urgent = track.shifts_plainly and track.shifts_scatter
             wait, least = (_URGENT_TRIAL,) * 2 if urgent else (self._wait, _FIRST_TRIAL)
-            if self._since_trial < wait or track.count < least or not track.doubts_alignment:
+            if self._since_trial < wait or track.count < least:
+                return
+            if not track.doubts_alignment:
+                self._since_trial = wait - _DOUBT_EVERY
                 return
             self._rival = track.rival()
             self._backlog = self._rival.begin(list(track.frames))
@@ -131,6 +137,8 @@ class ChannelHistory:
         self._antennas, self._users = setup.channel_shape[:2]
         most = max(min(FRAMES, _MOST_VALUES // math.prod(setup.channel_shape)), 2)
         self._stored: deque[_Stored] = deque(maxlen=most)
+        # It is written to now, so that no frame waits for the system to provide the memory.
+        self._ring = np.full((most, *setup.channel_shape), 0, np.complex64)
         self._followers: dict[int, _Follower] = {}
         self._slow: set[int] = set()
         self._latest: tuple[float, Estimate] | None = None
@@ -140,7 +148,7 @@ class ChannelHistory:
     def add(self, result: Estimate, time: float, channel: Array, gain: float) -> Estimate:
         """Take in a frame's own estimate, and return it with what the earlier frames add.
 
-        Its channel is `gain` times the method's `channel`, which nobody may change afterwards.
+        Its channel is `gain` times the method's `channel`, which is cheaper to read.
         """
         self._latest = time, result
         if not result.fitted:
@@ -148,9 +156,8 @@ class ChannelHistory:
         if not (self._stored and self._unit / _LEAP < gain < self._unit * _LEAP):
             self._stored.clear()
             self._followers, self._slow, self._unit, self._count = {}, set(), gain, 0
-        single = np.ascontiguousarray(channel, np.complex64).reshape(
-            self._antennas, self._users, -1
-        )
+        single = self._ring[self._count % len(self._ring)].reshape(self._antennas, self._users, -1)
+        np.copyto(single, channel.reshape(single.shape))
         error_var = result.error_var / self._unit**2
         self._stored.append(_Stored(time, single, gain / self._unit, error_var))
         self._count += 1
@@ -194,6 +201,11 @@ class ChannelHistory:
         blank |= {"notes": tuple(notes), "fitted": True}
         return self._with(last, np.empty(last.channel.shape, complex), enumerate(forecasts), blank)
 
+    @property
+    def slow_share(self) -> float:
+        """The share of the users whose present estimate the earlier frames improve."""
+        return len(self._slow) / self._users
+
     def _improved(self, result: Estimate) -> Estimate:
         tracks = {user: self._track(user) for user in self._slow}
         self._slow = {user for user, track in tracks.items() if track.slow or not track.usual}
@@ -232,9 +244,13 @@ class ChannelHistory:
         pairs = min(max(_TESTED_ANTENNAS // self._antennas, 3), FRAMES // 2)
         if len(self._stored) <= pairs:
             return
-        turn = self._count - pairs - 1
+        # An odd step samples all columns and polarisations of a panel.
+        turn, step = (
+            self._count - pairs - 1,
+            max(self._antennas * pairs // _TESTED_ANTENNAS - 1, 1) | 1,
+        )
         for user in range(turn % _TEST_EVERY, self._users, _TEST_EVERY if turn else 1):
-            frames = (stored.of(user) for stored in reversed(self._stored))
+            frames = (stored.sample(user, step) for stored in reversed(self._stored))
             if user in self._slow or not all(
                 self._alignment(new.channel, old.channel).aligned(new.power) < SLOW * new.power
                 for new, old in islice(pairwise(frames), pairs)

@@ -18,8 +18,8 @@ _FILTERS, _TIME_STEP = 4, 0.005
 class MotionModel:
     """The cells of some (M, F) estimates, which have that mean `power` and `error_var`.
 
-    `by_delay` is as in `Cells.of`. Times are those of the frames in `values`,
-    in units of their usual spacing.
+    The cells leave out what is negligible beside an `error`, and `by_delay` is as in `Cells.of`.
+    Times are those of the frames in `values`, in units of their usual spacing.
 
     Attributes:
         values: (T, cells), the latest frames.
@@ -36,9 +36,10 @@ class MotionModel:
         frames: Sequence[Shifted],
         power: float,
         error_var: float,
+        error: float,
         by_delay: bool,
     ) -> None:
-        self.cells, self.values = Cells.of(beams, frames, error_var, by_delay)
+        self.cells, self.values = Cells.of(beams, frames, error, by_delay)
         self._room, self._end = self.values, len(frames)
         self.power, self._error_var = power, error_var
         self.outside = max(power - energy(self.values) / len(frames), 0)

@@ -7,6 +7,7 @@ variance rests on, and it gives the frame's better estimate as in a Kalman filte
 """
 
 import cmath
+import math
 from collections import deque
 from itertools import pairwise
 from typing import NamedTuple
@@ -25,7 +26,7 @@ from gpsbl.estimators.priors.doppler_spectra import BINS, Predictor, is_even
 FRAMES, _OLDEST, REACH = 32, BINS // 2, BINS // 6
 # Cells and spectra are learned anew after so many frames and then at every so many, in so many
 # steps. They are young for the last many frames.
-_RELEARN_AT, _RELEARN_EVERY, _STEPS, _YOUNG = (1, 2, 4, 9, 16, 24), 128, 4, 48
+_RELEARN_AT, _RELEARN_EVERY, _STEPS, _YOUNG = (1, 2, 4, 11, 24), 128, 4, 48
 # From so many frames on each of those steps takes a frame, while the old spectra go on predicting;
 # unless the frames' spacing has changed by this share.
 _SPREAD_FROM, _SAME_SPACING = 5, 0.01
@@ -43,9 +44,13 @@ _CHANGED_OUTSIDE = 0.5
 _GATE = 2.0
 # A user is slow if two frames in a row differ by less than this share of their power.
 SLOW = 0.4
+# One that has long been fast is compared with its last frame only at every so many.
+_HELD_EVERY = 3
 # Shifts are suspected if the error is above the first share of the power, if they are the second
 # share of the error, or if the timing drifts by so many radians a frame.
 _POOR, _SUSPECT_SHARE, _SUSPECT_DRIFT = 0.3, 0.25, 0.02
+# The first takes shifts that scatter: their mean response over frames and band is below this.
+_STEADY_PHASE = 0.75
 # A channel that cannot be predicted keeps this much of its amplitude, and so has a direction.
 _LEAST_GAIN = 0.05
 
@@ -66,7 +71,7 @@ class Effort(NamedTuple):
     measure_every: int
 
 
-PREDICTING, SMOOTHING = Effort(FRAMES, 4, 8, 1), Effort(16, 24, 24, 6)
+PREDICTING, SMOOTHING = Effort(FRAMES, 4, 12, 1), Effort(16, 10, 24, 6)
 
 
 class Frame(NamedTuple):
@@ -149,6 +154,7 @@ class UserTrack:
         self.spacing, self._times, self._shifts = 1.0, np.zeros(0), np.zeros((0, 2))
         self.usual: Innovations | None = None
         self._drifts: deque[float] = deque(maxlen=FRAMES)
+        self._turns: deque[complex] = deque(maxlen=FRAMES)
         self._next: MotionModel | None = None
         self._latest: _Prediction | None = None
         self._rates: Array | None = None
@@ -175,7 +181,12 @@ class UserTrack:
         if (usual := self.usual) is None or self.aligns:
             return not self.shifts_plainly
         shifted = usual.aligned < (1 - _SUSPECT_SHARE) * usual.plain
-        return shifted or self.drift > 0 or self.error > _POOR
+        return shifted or self.drift > 0 or (self.error > _POOR and self.shifts_scatter)
+
+    @property
+    def shifts_scatter(self) -> bool:
+        """Whether the shifts from frame to frame are unlike those of a steady carrier offset."""
+        return abs(sum(self._turns)) < _STEADY_PHASE * len(self._turns)
 
     @property
     def drift(self) -> float:
@@ -193,15 +204,18 @@ class UserTrack:
     def begin(self, frames: list[Frame]) -> list[Frame]:
         """Take in at once as many first frames as it can, and return those to `follow`."""
         frames = frames[-self._effort.frames :]
-        bulk = 0 if self.aligns else len(frames) - _MEMORY // 2
+        # Smoothing has no use for the innovations of a few first frames.
+        measured = _MEMORY // 2 * (self._effort is PREDICTING or len(frames) >= _MEMORY)
+        bulk = 0 if self.aligns else len(frames) - measured
         if bulk < 3 or not is_even(
             np.array([x.time for x in frames]) / (frames[1].time - frames[0].time)
         ):
             return frames
         self.frames.extend(frames[:bulk])
         for old, new in pairwise(self.frames):
-            self._note_drift(self._alignment(new.channel, old.channel))
+            self._note_step(self._alignment(new.channel, old.channel))
         self.count, self._shifts = bulk, np.zeros((bulk, 2))
+        self.present = Forecast(*self.frames[-1][1:])
         self._relearn()
         return frames[bulk:]
 
@@ -293,18 +307,15 @@ class UserTrack:
             self.spacing = frame.time - self.frames[-1].time
         _, predicted, expected, predictor = self._prediction(frame.time)
         seen, power, cells = frame.channel, frame.power, self._model.cells
-        ahead, held = (self._alignment(seen, x) for x in (predicted, self.frames[-1].channel))
-        new = Innovations(
-            power,
-            ahead.distance,
-            ahead.aligned(power),
-            held.distance,
-            held.aligned(power),
-            min(self._model.expected(predictor), 1),
-            ahead.power,
-        )
-        self._note_drift(held)
-        usual, shift = self.usual, self._shift_at(frame.time) + ahead.shift
+        ahead, usual = self._alignment(seen, predicted), self.usual
+        if usual and not self.slow and self.count > FRAMES // 2 and self.count % _HELD_EVERY:
+            held = usual.held * power / usual.power, usual.held_aligned * power / usual.power
+        else:
+            self._note_step(last := self._alignment(seen, self.frames[-1].channel))
+            held = last.distance, last.aligned(power)
+        promised = min(self._model.expected(predictor), 1)
+        new = Innovations(power, ahead.distance, ahead.aligned(power), *held, promised, ahead.power)
+        shift = self._shift_at(frame.time) + ahead.shift
         values = cells.analyse(Shifted(seen, self._response(shift)))
         if usual and self.count >= _MEMORY:
             # A fade is no change, so the usual power counts where the frame's is lower.
@@ -325,7 +336,11 @@ class UserTrack:
         )
         return shift if self.aligns else np.zeros(2), values
 
-    def _note_drift(self, with_last: Match) -> None:
+    def _note_step(self, with_last: Match) -> None:
+        phase, timing = with_last.shift.tolist()
+        self._turns.append(
+            cmath.rect(math.exp(-((timing * self._alignment.bandwidth) ** 2) / 2), phase)
+        )
         self._drifts.append(float(with_last.shift[1]) * self._alignment.bandwidth)
 
     def _filter(self, frame: Frame) -> tuple[Array, Array] | None:
@@ -394,6 +409,7 @@ class UserTrack:
         """Find the cells and learn their spectra, all at once."""
         self._model, self._next, self.spacing = self._new_model(), None, self._usual_gap()
         self._count_times()
+        self._measured *= self.count >= _SPREAD_FROM
         for _ in range(min(len(self.frames), _STEPS)):
             self._step(self._model)
 
@@ -418,7 +434,10 @@ class UserTrack:
         power = sum(one.power for one in self.frames) / len(frames)
         error_var = sum(one.error_var for one in self.frames) / len(frames)
         by_delay = self._effort is PREDICTING and not self.slow and self._alignment.bandwidth > 0
-        return MotionModel(self._beams, frames, power, error_var, by_delay)
+        # A young model of a fast user is soon replaced, and errs by far more than the estimates.
+        young = self.count < _RELEARN_AT[-1] and not self.slow
+        error = max(error_var, min(self.error, _POOR) * power * young)
+        return MotionModel(self._beams, frames, power, error_var, error, by_delay)
 
     def _usual_gap(self) -> float:
         """Return the lower quartile of the gaps between the frames."""
