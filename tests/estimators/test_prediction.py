@@ -5,8 +5,10 @@ from functools import cache
 import numpy as np
 import pytest
 
-from gpsbl import AntennaArray, Estimator, InvalidFrameError, Scenario, nmse
+from gpsbl import AntennaArray, Estimate, Estimator, InvalidFrameError, Scenario, nmse
 from gpsbl.estimators.core.prediction.alignment import Alignment
+from gpsbl.estimators.core.prediction.history import ChannelHistory
+from gpsbl.estimators.core.setup import OfdmSetup
 from gpsbl.estimators.priors.beams import Beams
 from gpsbl.estimators.priors.cells import Pool
 from gpsbl.estimators.priors.doppler_spectra import BINS, Spectra
@@ -234,6 +236,18 @@ def test_a_still_channel_is_predicted_about_as_well_as_it_is_estimated(settings)
     future = estimator.predict()
     assert power(future.channel - frames[-1].channel) < 1.5 * max(errors[-4:])
     assert np.isfinite(future.error_var).all()
+
+
+def test_a_user_whose_estimates_are_all_zeros_stays_finite():
+    history, rng = ChannelHistory(OfdmSetup(GRID, 8), smooths=True), np.random.default_rng(0)
+    still, error_var = complex_noise(rng, (8, 2, 96)), np.array([0.01, 0])
+    for time in range(30):
+        channel = (still + complex_noise(rng, still.shape, 0.01)) * [[1], [time < 8]]
+        result = Estimate(channel=channel.copy(), noise_var=0.1, error_var=error_var)
+        result = history.add(result, time, channel, 1.0)
+        for one in [result, history.predict(1)] if time > 20 else [result]:
+            assert np.isfinite(one.error_var).all()
+            assert power(one.channel[:, 1]) < (2 if time < 8 else 1e-9)
 
 
 def test_what_cannot_be_asked_is_refused_and_harms_nothing():

@@ -93,13 +93,16 @@ def test_relearning_in_steps_is_as_good_as_at_once(by_loop, monkeypatch):
 
 
 def test_a_drifting_timing_leaves_a_track_about_as_good_as_cold():
-    scenario, rng = Scenario(grid=GRID, antennas=24, snr_db=10, alpha=0), np.random.default_rng(0)
-    users, ramp = MovingUsers(scenario, 0.3), -2j * np.pi * GRID.subcarriers / GRID.fft_size
-    truths = [users.channel(time) * np.exp(0.25 * time * ramp) for time in range(20)]
+    grid, rng = sounding_grid(4, 288), np.random.default_rng(0)
+    scenario = Scenario(grid=grid, antennas=48, snr_db=10, alpha=0)
+    users, ramp = MovingUsers(scenario, 0.3), -2j * np.pi * grid.subcarriers / grid.fft_size
+    truths = [users.channel(time) * np.exp(0.25 * time * ramp) for time in range(30)]
     frames = [scenario.link.frame(truth, rng).y for truth in truths]
+    tracked = Estimator(grid, 48, track=True).batch(frames)[10:]
+    cold = Estimator(grid, 48).batch(frames[10::5], workers=1)
     tracked, cold = (
-        nmse([one.channel for one in Estimator(GRID, 24, track=track).batch(frames, 1)], truths)
-        for track in (True, False)
+        nmse([one.channel for one in results], truths[10::step])
+        for results, step in ((tracked, 1), (cold, 5))
     )
     assert tracked < 1.3 * cold
 

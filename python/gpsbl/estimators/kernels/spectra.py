@@ -87,7 +87,7 @@ def add_common(powers: Array, noise: Array, share: float, common: Array, totals:
 
     `common` must be zeros, and gets that spectrum; `totals` gets each cell's power after it.
     """
-    bins, whole = powers.shape[1], 0.0
+    bins, whole = powers.shape[1], 1e-30
     for cell in range(len(noise)):
         total = zeros16(powers)
         for d in range(0, bins, WIDE):

@@ -106,10 +106,11 @@ class Spectra(NamedTuple):
     @classmethod
     def _regular(cls, powers: Array, noise: Array) -> "Spectra":
         common, totals = np.zeros(BINS, np.float32), np.empty_like(noise)
+        noise += np.float32(1e-18)  # An absent user's estimates may be all zeros.
         passes.add_common(powers, noise, _COMMON, common, totals)
         inner, outer = _ENDS @ common
         wraps = bool(outer > 0.9 * common.sum() and inner < 0.02 * outer)
-        return cls(powers, np.maximum(noise, _LEAST_NOISE * totals + 1e-18), totals, wraps)
+        return cls(powers, np.maximum(noise, _LEAST_NOISE * totals), totals, wraps)
 
     def _solve(self, times: Array, right: Array) -> tuple[Array, Array]:
         """Return C⁻¹·right as (T, cells), and the a_dᴴ·C⁻¹·a_d as (cells, `BINS`)."""
