@@ -7,6 +7,7 @@ strongest delay tap.
 """
 
 import itertools
+import statistics
 from collections import deque
 from dataclasses import replace
 
@@ -80,7 +81,9 @@ class SelfCalibration:
         power = mean_power(noisy)
         unit = noisy / np.sqrt(power + 1e-300)
         last = np.zeros_like(unit) if self._last is None else self._last
-        new = (np.abs(np.mean(last.conj() * unit, axis=0)) ** 2 < _NEW) & (power > _AUDIBLE * noise)
+        new = (np.abs((last.conj() * unit).sum(axis=0)) ** 2 < _NEW * len(unit) ** 2) & (
+            power > _AUDIBLE * noise
+        )
         if not new.any():
             return
         self._last = np.where(new, unit, last)
@@ -89,9 +92,8 @@ class SelfCalibration:
 
         ideal = self.gains.ideal(posterior)
         fit, misfit = paths_and_misfit(ideal)
-        self._left_over += (1 - _KEEP_INNOVATIONS) * (
-            np.mean((misfit / noise)[new]) - self._left_over
-        )
+        left_over = statistics.fmean((misfit / noise)[new].tolist())
+        self._left_over += (1 - _KEEP_INNOVATIONS) * (left_over - self._left_over)
         weights = self.gains.weights(weights)
         score = GainScore.of(ideal.message.mean[:, new], fit[:, new], misfit[new], weights)
         if drives_known or self.learned or score.spread() > BY_DRIVES:

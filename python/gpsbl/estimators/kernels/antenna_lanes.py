@@ -231,11 +231,11 @@ def newton_step(pilots: Pilots, room: Room, ridge: float, antennas: int, varianc
 
 
 @inner
-def leftover(pilots: Pilots, room: Room) -> tuple[float, float, float, float, complex, float]:
+def leftover(pilots: Pilots, room: Room) -> tuple[float, float, float, complex, float, float]:
     """Return what the model leaves where it was last evaluated.
 
     That is the size of the Bussgang gain and the residual's energy. Then, outside the pilots' span:
-    that energy and the loudest chain's, the cubic's product with it, and the cubic's energy.
+    that energy, the cubic's product with it, the cubic's energy, and the loudest chain's energy.
     """
     frame, wave, columns = room.frame, room.wave, room.columns
     for t in range(wave.shape[1]):
@@ -268,7 +268,7 @@ def leftover(pilots: Pilots, room: Room) -> tuple[float, float, float, float, co
     for m in range(chains.size):
         loudest = max(loudest, chains[m])
     gain = abs(summed(output)) / (_sum(signal) + _TINY)
-    return gain, _sum(energy), _sum(outside), loudest, summed(match) + 0j, _sum(cubic_energy)
+    return gain, _sum(energy), _sum(outside), summed(match) + 0j, _sum(cubic_energy), loudest
 
 
 @inner

@@ -23,7 +23,7 @@ from gpsbl.estimators.kernels.search import find_paths
 UNSTEADY, DONE, DENOISE, DENOISE_ANEW = range(4)
 # The planes of `Belief.channels`, and the rows of `Belief.columns`.
 NOISY, MEAN, DIFFUSE, LAST, LEAST_SQUARES = range(5)
-VARIANCE, DIVERGENCE, FAINT, POSTERIOR_VAR, HEARD, POWER, ERROR, LEFT, EXPECTED = range(9)
+VARIANCE, DIVERGENCE, FAINT, POSTERIOR_VAR, POWER, ERROR, LEFT, EXPECTED = range(8)
 # The places in `Belief.state`: the rounds so far, whether they go antenna by antenna, the last
 # margin's share of the noise, and from `FIGURES` on the fields of `Figures`.
 ROUNDS, RICH, EXCESS, FIGURES = range(4)
@@ -45,8 +45,8 @@ class Belief(NamedTuple):
     Attributes:
         channels: (5, M, S), the message's and the posterior's mean, `Paths.diffuse`, the mean of
             the round before, and least squares.
-        columns: (9, S), the message's variance, `Posterior.divergence`, `Paths.faint`, the
-            posterior's variance, the powers of least squares and of the mean, and the arrays of
+        columns: (8, S), the message's variance, `Posterior.divergence`, `Paths.faint`, the
+            posterior's variance, the mean's power, and the arrays of
             `columns.checked_error`.
         directions: Those of `Paths`, and so are `counts`. They stay from frame to frame.
     """
@@ -88,6 +88,8 @@ class Figures(NamedTuple):
 
     Attributes:
         divergence: The posterior's mean one, and `factor` the last Newton step in its scale.
+        error: Its mean variance over its columns' summed power.
+        signal: The mean power of a sample of the least-squares fit.
         mean_gain: The first result of `leftover`. The next six are the others, in parts.
         constants: The first result of `fault_energies`. The next two are the others.
         worst: The last result of `columns.checked_error`.
@@ -97,13 +99,15 @@ class Figures(NamedTuple):
 
     divergence: float
     factor: float
+    error: float
+    signal: float
     mean_gain: float
     energy: float
     outside: float
-    loudest: float
     match_real: float
     match_imag: float
     cubic_energy: float
+    loudest: float
     constants: float
     images: float
     beam: float
@@ -288,9 +292,12 @@ def _conclude(
     )
     heard, power = columns.distances(plain, plain, 0j), columns.distances(mean, mean, 0j)
     noise_gain, levels, weakest, row_noise = np.empty_like(heard), np.empty(len(y)), math.inf, 0.0
+    signal = variance = strength = 0.0
     for s in range(heard.size):
-        for row, value in enumerate((heard[s], power[s], error[s], left[s], expected[s])):
-            figures[HEARD + row, s] = value
+        signal += heard[s] * pilots.energy[s] / y.shape[1]
+        variance, strength = variance + figures[POSTERIOR_VAR, s] / heard.size, strength + power[s]
+        for row, value in enumerate((power[s], error[s], left[s], expected[s])):
+            figures[POWER + row, s] = value
         noise_gain[s] = 1 / pilots.energy[s]
         weakest = min(weakest, heard[s] * len(y) / noise_gain[s])
         row_noise += rules.noise_var * noise_gain[s]
@@ -298,11 +305,11 @@ def _conclude(
     for m, missed in enumerate(chain_scores.missed(plain, mean, row_noise)):
         odd, levels[m] = odd or missed, rules.noise_var
     odd = odd or chain_scores.any_faint(plain, levels, noise_gain)
-    gain, energy, outside, loudest, match, cubic = passes.leftover(pilots, room)
-    found = (divergence, factor, gain, energy, outside, loudest, match.real, match.imag, cubic)
-    for place, value in enumerate(
-        found + passes.fault_energies(room) + (worst, weakest, 1.0 * odd)
-    ):
+    gain, energy, outside, match, cubic, loudest = passes.leftover(pilots, room)
+    constants, images, beam = passes.fault_energies(room)
+    found = (divergence, factor, variance / strength, signal, gain, energy, outside, match.real)
+    more = (match.imag, cubic, loudest, constants, images, beam, worst, weakest, 1.0 * odd)
+    for place, value in enumerate(found + more):
         belief.state[FIGURES + place] = value
 
 

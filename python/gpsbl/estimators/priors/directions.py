@@ -5,7 +5,7 @@ unknowns and σ² the message's variance, or what the paths leave at that delay 
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from gpsbl.checks import Array
 from gpsbl.estimators.core.messages import Message
 from gpsbl.estimators.core.paths import AMBIGUITIES, PropagationPath, UserPaths
+from gpsbl.estimators.impairments.gains import Gains
 from gpsbl.estimators.priors.aliases import lattice_lobes, other_lobes
 from gpsbl.estimators.priors.bearings import bearing, miscalibrated
 from gpsbl.estimators.priors.plane_waves import Measurement, PathFit, PathSet, seen_in
@@ -25,20 +26,19 @@ _SIGMAS = 3.0
 _EXCESS = 2.0
 
 
-@dataclass(frozen=True)
-class PathFinder:
-    """What it takes to describe a frame's paths.
+class PathFinder(NamedTuple):
+    """What it takes to describe a frame's paths, which is done only if they are asked for.
 
     Attributes:
         array: The antennas.
-        message: The array's own noisy channel, of S = users·taps columns.
+        message: The noisy channel, of S = users·taps columns.
         directions: Those of `Paths`, as are `counts` and `on_horizon`.
         taps: The columns of one user.
         beams: Those of the combiner, if any.
-        weights: (M,), the antennas' weights, if they differ.
+        weights: (M,), the chains' weights, if they differ.
         factor: From the message's units to those of the frame's fit.
         factor_var: The relative variance of that factor, which the amplifier leaves open.
-        relative: Whether the chains' gains were learned.
+        gains: The chains', which stand between the array and the message; None is all 1.
     """
 
     array: AntennaArray
@@ -49,24 +49,31 @@ class PathFinder:
     taps: int
     beams: Array | None
     weights: Array | None
-    factor: complex
+    factor: float
     factor_var: float
-    relative: bool
+    gains: Gains | None
 
-    def __call__(self, scale: float) -> UserPaths:
+    def find(self, scale: float) -> UserPaths:
         """Return each user's paths, the strongest first, with their gains times `scale`."""
         users: list[list[PropagationPath]] = [[] for _ in self.counts[:: self.taps]]
         layout, (mean, variance) = layout_of(self.array), self.message
+        gains, weights, scale = self.gains, self.weights, scale * self.factor
+        if gains is not None:
+            mean = gains.remove(mean)
+            weights = (np.abs(gains.values) ** 2 * (1 if weights is None else weights))[gains.order]
+            # The report's gains have phase 0 at chain 0, so that phase goes to the paths.
+            scale *= np.exp(1j * np.angle(gains.values[0]))
+        relative = gains is not None and bool(gains.variance.any())
         for column in range(len(self.counts) if self.array.antennas > 1 else 0):
             seen = seen_in(layout, self.directions[column, : self.counts[column]])
             data = Measurement(
-                self.array, mean[:, [column]], float(variance[column]), self.weights, self.beams
+                self.array, mean[:, [column]], float(variance[column]), weights, self.beams
             )
             found = PathSet(seen, np.zeros(len(seen)), np.zeros(len(seen), int), self.on_horizon)
             if not len(seen) and self.beams is None:
                 found = bearing(data)
             fit = PathFit(data, found)
-            paths = describe(fit, scale * self.factor, self.factor_var, self.relative)
+            paths = describe(fit, scale, self.factor_var, relative)
             users[column // self.taps] += [replace(x, tap=column % self.taps) for x in paths]
         return strongest_first(users)
 

@@ -1,6 +1,7 @@
 """The channel of a single carrier: each column is paths off the grid, and diffuse power."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
@@ -12,6 +13,7 @@ from gpsbl.estimators.core.front_end import Knowledge, Prior
 from gpsbl.estimators.core.messages import Posterior, mean_power, total
 from gpsbl.estimators.core.messages import Prior as ColumnPrior
 from gpsbl.estimators.core.outcome import FEW_ANTENNAS, SPARSE, Answer, Outcome
+from gpsbl.estimators.core.paths import UserPaths
 from gpsbl.estimators.core.self_check import chance_limit, share_of_least_squares
 from gpsbl.estimators.core.setup import Fit, Observation
 from gpsbl.estimators.core.single_carrier.compiled_rounds import CompiledRounds
@@ -131,16 +133,20 @@ class FlatChannel:
             w, alpha = found.weights[found.weights > 0, None], posterior.divergence
             own = _doubt(len(found.weights)) * (1 - w)
             error_var *= np.mean(1 / (w * alpha + 1 - alpha) + own**2 / (w * alpha), axis=0)
-        ideal = posterior if outcome.gains is None else outcome.gains.ideal(posterior)
-        sparse = posterior.mean_divergence < SPARSE
+        sparse = posterior.mean_divergence < SPARSE or setup.outputs < FEW_ANTENNAS
+        if not sparse:
+            ideal = (
+                posterior.mean if outcome.gains is None else outcome.gains.remove(posterior.mean)
+            )
+            sparse = looks_sparse(setup, ideal, posterior.paths.diffuse)
         return Answer(
             channel if factor == 1 else channel * factor,
             error_var,
             power if channel is posterior.mean else mean_power(channel),
             foreign=False,
-            sparse=sparse or looks_sparse(setup, ideal.mean, ideal.paths.diffuse),
+            sparse=sparse,
             residual=residual,
-            paths=self._path_finder(outcome, ideal, factor),
+            paths=self._path_finder(outcome, posterior, factor),
         )
 
     def _checked(self, posterior: Posterior) -> Checked:
@@ -178,28 +184,27 @@ class FlatChannel:
             or (power < posterior.variance).any()
         )
 
-    def _path_finder(self, outcome: Outcome, ideal: Posterior, factor: float) -> PathFinder | None:
+    def _path_finder(
+        self, outcome: Outcome, posterior: Posterior, factor: float
+    ) -> Callable[[float], UserPaths] | None:
         """Return what describes the paths of the array's own channel, if that has directions."""
-        setup, front, gains, found = self._setup, outcome.front, outcome.gains, ideal.paths
+        setup, front, beams = self._setup, outcome.front, self._setup.combiner.beams
         if setup.geometry.array is None or not setup.geometry.has_directions:
             return None
-        weights = front.impairments.weights
-        if gains is not None:
-            weights = (np.abs(gains.values) ** 2 * (1 if weights is None else weights))[gains.order]
+        directions, counts, _, _, on_horizon = posterior.paths
         return PathFinder(
             setup.geometry.array,
-            ideal.message,
-            found.directions,
-            found.counts,
-            found.on_horizon,
+            posterior.message,
+            directions,
+            counts,
+            on_horizon,
             setup.pilots.taps,
-            setup.combiner.beams,
-            weights if setup.combiner.beams is None else None,
-            # The report's gains have phase 0 at chain 0, so that phase goes to the paths.
-            factor=factor if gains is None else factor * np.exp(1j * np.angle(gains.values[0])),
-            factor_var=min(front.step.factor_error, 1),
-            relative=gains is not None and bool(gains.variance.any()),
-        )
+            beams,
+            front.impairments.weights if beams is None else None,
+            factor,
+            min(front.step.factor_error, 1),
+            outcome.gains,
+        ).find
 
 
 def _with_own_rows(channel: Array, found: Impairments, weights: Array, noise_gain: Array) -> Array:

@@ -63,7 +63,7 @@ class CompiledRounds:
         most = path_prior.grid.max_paths if isinstance(path_prior, PathPrior) else 0
         self.belief = steady.Belief(
             channels=np.zeros((5, antennas, count), np.complex128),
-            columns=np.zeros((9, count)),
+            columns=np.zeros((8, count)),
             directions=np.zeros((count, most, 2)),
             counts=np.zeros(count, np.int64),
             state=np.zeros(steady.FIGURES + len(steady.Figures._fields)),

@@ -7,7 +7,6 @@ import numpy as np
 
 from gpsbl.checks import Array
 from gpsbl.estimators.core.front_end import CLEAN
-from gpsbl.estimators.core.outcome import FEW_ANTENNAS
 from gpsbl.estimators.core.setup import Setup
 from gpsbl.estimators.core.single_carrier.linear_step import Point
 from gpsbl.estimators.impairments.covariance import ODDS
@@ -139,8 +138,6 @@ class WaveformTest:
 
 def looks_sparse(setup: Setup, channel: Array, diffuse: Array) -> bool:
     """Return whether the channel's power favours some directions, as far as it can tell."""
-    if setup.outputs < FEW_ANTENNAS:
-        return True
     # Off a lattice a path spreads over many orthogonal beams, so ask how much is left beside paths.
     paths_dominate = np.vdot(diffuse, diffuse).real < _MOSTLY * np.vdot(channel, channel).real
     if setup.geometry.lattice is None and paths_dominate:

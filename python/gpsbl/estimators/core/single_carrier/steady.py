@@ -6,7 +6,7 @@ innovation go further here, so that the hardware may rest for long.
 
 import math
 from operator import truediv
-from typing import Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -33,7 +33,7 @@ WAKE = 0.6
 REST, _LONGEST_REST = 7, 127
 # The curve is as sure as so many frames make it, which widens the test of the frames since.
 _CURVE_FRAMES = 10
-
+_Record = TypeVar("_Record")
 # The results of `columns.checked_error`, and the power of each column of the posterior's mean.
 Checked = tuple[Array, Array, Array, float, Array]
 
@@ -70,8 +70,10 @@ class SteadyFrames:
         report: Report,
     ) -> None:
         self._operator, self._model, self._rounds, self._prior = operator, model, rounds, prior
-        self._setup, self._tracker, self._report = operator.setup, tracker, dict(vars(report))
-        self._arrays = [name for name, x in self._report.items() if isinstance(x, np.ndarray)]
+        self._setup, self._tracker, self._report = operator.setup, tracker, report
+        self._arrays = {
+            name: x.copy() for name, x in vars(report).items() if isinstance(x, np.ndarray)
+        }
         (chains, length), dof = self._setup.frame_shape, self._setup.pilots.residual_dof
         self._limits = (
             _limit(dof, chains),
@@ -92,9 +94,10 @@ class SteadyFrames:
         self._outcome, self._known, self._noise_var = outcome, known, known.noise_var
         self._rounds.hold(known, self._prior)
         theta, self._factor_error = known.curve.theta, known.curve.factor_error
-        self._curves = LearnedCurve(theta), LearnedCurve(theta, 1, known.drive)
+        curves, none = (LearnedCurve(theta), LearnedCurve(theta, 1, known.drive)), np.empty(0)
+        self._template = Fit(none, known.noise_var, none, *curves)
         self._errors = relative_error(outcome), self._model.by_waveform(outcome)
-        self._report["antenna_noise_var"] = np.full(
+        self._arrays["antenna_noise_var"] = np.full(
             len(known.drive), known.noise_var * known.scale**2
         )
         # The antennas' own drives gain from each refit for long.
@@ -145,37 +148,37 @@ class SteadyFrames:
         rounds: int,
         level: float,
     ) -> Fit:
-        heard, power, error_var, left, expected = self._rounds.belief.columns[steady.HEARD :]
-        checked, residual = (error_var, left, expected, figures.worst, power), figures.energy
+        columns, (relative, added) = self._rounds.belief.columns, self._errors
+        errors = columns[steady.ERROR], columns[steady.LEFT], columns[steady.EXPECTED]
+        checked, residual = (
+            (*errors, figures.worst, columns[steady.POWER]),
+            figures.energy / frame.y.size,
+        )
         answer = self._model.of_posterior(
-            self._outcome, posterior, checked, residual / frame.y.size, figures.factor
+            self._outcome, posterior, checked, residual, figures.factor
         )
-        pilots, own = self._setup.pilots, {name: self._report[name].copy() for name in self._arrays}
+        own: dict[str, Any] = {name: values.copy() for name, values in self._arrays.items()}
         own["compression_db"], own["compression_std_db"] = compression(
-            math.log(figures.factor / figures.mean_gain),
-            self._factor_error,
-            posterior.error / total(answer.power),
+            math.log(figures.factor / figures.mean_gain), self._factor_error, figures.error
         )
-        own["signal_power"] = float(heard.dot(pilots.energy)) / pilots.length * frame.scale**2
-        relative, added = self._errors
-        return Fit(
-            answer.channel,
-            level,
-            answer.error_var + (relative * answer.power + added),
-            *self._curves,
+        own["signal_power"] = figures.signal * frame.scale**2
+        error_var = answer.error_var + relative * answer.power
+        return _changed(
+            self._template,
+            channel=answer.channel,
+            noise_var=level,
+            error_var=error_var + added if added else error_var,
             iterations=rounds,
             sparse=answer.sparse,
-            residual=answer.residual,
-            report=Report(**self._report | own),
+            residual=residual,
+            report=_changed(self._report, **own),
             paths=answer.paths,
             frame=frame,
         )
 
     def _noise_is_as_it_was(self, figures: steady.Figures) -> bool:
-        setup, faults = (
-            self._setup,
-            (figures.loudest, figures.constants, figures.images, figures.beam),
-        )
+        faults = figures.loudest, figures.constants, figures.images, figures.beam
+        setup = self._setup
         measured = figures.outside / (setup.outputs * setup.pilots.residual_dof)
         # Less noise is no fault, and within its tolerance the level in use would stay.
         same = -1 < (measured / self._noise_var - 1) / setup.noise_tolerance < WAKE
@@ -201,6 +204,13 @@ class SteadyFrames:
         self._frames += 1
         chance = self._information * self._noise_var * (1 + self._frames / _CURVE_FRAMES)
         return abs(self._score) ** 2 > ODDS * chance
+
+
+def _changed(record: _Record, **fields: Any) -> _Record:
+    """Do as `dataclasses.replace`, in a fifth of the time that a frozen constructor takes."""
+    new = object.__new__(type(record))
+    vars(new).update(vars(record), **fields)
+    return new
 
 
 def _limit(count: int, tries: int) -> float:
