@@ -1,5 +1,7 @@
 """The compiled passes over tracked frames, against the loop that is their plain twin."""
 
+import pickle
+
 import numpy as np
 import pytest
 
@@ -120,6 +122,13 @@ def test_users_that_stay_keep_their_paths_and_lose_nothing():
         results = Estimator.for_scenario(scenario, track=track).batch(frames, workers=1)[15:]
         errors.append(nmse([result.channel for result in results], [channel] * 25, False))
     assert errors[0] < 1.03 * errors[1]
+
+
+def test_a_tracker_can_be_copied_at_any_frame():
+    tracker = Estimator.for_scenario(Scenario(**SMALL), track=True)
+    for y, _ in Scenario(**SMALL).frames(20):
+        copied = pickle.loads(pickle.dumps(tracker))
+        np.testing.assert_allclose(copied(y).channel, tracker(y).channel, atol=1e-5)
 
 
 def test_a_long_rest_follows_a_drift_of_the_amplifier(run):

@@ -16,6 +16,7 @@ def command() -> None:
     from gpsbl import Estimator, Scenario
     from gpsbl.model.amplifiers import SampledCurve
     from gpsbl.model.grids import sounding_grid
+    from gpsbl.model.pulse import ROLL_OFF
     from gpsbl.receiver import Detector, find_frames, simulate_stream
 
     logging.getLogger("gpsbl").setLevel(logging.ERROR)
@@ -30,9 +31,12 @@ def command() -> None:
     for name, (scenario, method) in jobs.items():
         click.echo(f"compiling {name}", err=True)
         Estimator.for_scenario(scenario, method)(next(scenario.frames(1)).y)
+    click.echo("compiling the tracker", err=True)
+    Estimator.for_scenario(small, track=True, roll_off=ROLL_OFF)
     click.echo("compiling the frame search and the detector", err=True)
     for sps in (1, 2):
         stream = simulate_stream(small, np.random.default_rng(0), frames=2, samples_per_symbol=sps)
         find_frames(stream.samples, small.pilots, samples_per_symbol=sps)
     linear = SampledCurve(np.zeros(1), np.ones(1, complex))
-    Detector(np.ones((1, 2)), 1, order=4)(np.ones((1, 2)), [[1]], linear)
+    for roll_off in None, ROLL_OFF:
+        Detector(np.ones((1, 2)), 1, order=4, roll_off=roll_off)(np.ones((1, 2)), [[1]], linear)

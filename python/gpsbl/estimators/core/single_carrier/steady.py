@@ -85,6 +85,10 @@ class SteadyFrames:
         self._since_refit = 0
         self._woken = not self._hold(outcome)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Let a copy begin again the refit that is under way, since a generator has no copy."""
+        return vars(self) | ({"_steps": None, "_since_refit": self._rest} if self._steps else {})
+
     def _hold(self, outcome: Outcome) -> bool:
         """Take the hardware that the tracker has learned from a run, unless that may not rest."""
         front = outcome.front
