@@ -132,7 +132,7 @@ class Gridless:
             clean = not (absent or best.structure or best.outliers.size or found.any or found.stray)
             self._tracker.learn(best, evidence, clean)
             if self._relearning and not best.rested:
-                self._relearning.restart(cold=front.known.noise_var is None)
+                self._relearning.restart(front)
             if learner and columns is not None:
                 learner.learn(columns, found.weights, self._tracker.drives_known)
                 self._gains = learner.gains if learner.learned else self._gains

@@ -34,6 +34,9 @@ _FIRST_WAIT, _WAIT, _CYCLE = 2, 16, 64
 # A slow user's earlier frames remove its noise, but not the bias of filters that have aged. So if
 # all users are slow, the filters' cycle is shorter by this factor.
 _IF_SLOW = 2.6
+# The curve is extrapolated beyond the frames that it was fitted to. So it is fitted at once to a
+# frame of so many times their greatest power.
+_LOUDER = 1.25
 # The hardware's fit is handed to an ordinary frame if so many rounds do not settle it.
 _MOST_ROUNDS = 8
 
@@ -51,12 +54,15 @@ class Relearning:
         self._filters: list[BeamFilter] = []
         self._noise_gains: list[float] = []
         self._wait, self._since_fit, self._doubted = 0.0, 0, False
+        self._loudest = 0.0
 
-    def restart(self, cold: bool) -> None:
+    def restart(self, front: FrontEnd) -> None:
         """Drop the steps, since a frame has learned everything at once."""
+        cold = front.known.noise_var is None
+        self._loudest = max(self._loudest * (not cold), front.frame.power)
         self._steps.clear()
         self._wait = _FIRST_WAIT if cold else _WAIT
-        self._since_fit = _CYCLE * cold
+        self._since_fit = _CYCLE
         self._doubted = cold and not self._tracker.evidence.beyond_doubt
 
     def step(self, frame: Observation, gains: Gains | None) -> None:
@@ -66,10 +72,12 @@ class Relearning:
         self._frame, self._known, self._gains = frame, known, gains
         self._wait -= 1 + (_IF_SLOW - 1) * self._tracker.channels.slow_share
         self._since_fit += 1
-        if not self._steps:
-            if self._wait >= 0:
-                return
+        if not self._steps and self._wait < 0:
             self._plan()
+        if not self._steps and frame.power > _LOUDER * self._loudest:
+            self._steps.append(self._examine)
+        if not self._steps:
+            return
         try:
             self._steps.popleft()()
         except (ArithmeticError, np.linalg.LinAlgError):
@@ -120,7 +128,7 @@ class Relearning:
     def _examine(self) -> None:
         """Begin the hardware's fit to this frame, under the profiles as they are."""
         frame, known = self._frame, replace(self._known, resting=False)
-        self._since_fit = 0
+        self._since_fit, self._loudest = 0, max(self._loudest, frame.power)
         prior = self._model.prior(frame, self._known, self._gains)
         self._next(
             self._begin, frame, known, prior, self._operator.impairments(frame, known, prior)
