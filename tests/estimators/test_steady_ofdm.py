@@ -41,10 +41,18 @@ GAINS = np.exp(0.1j * np.arange(24) ** 2) * (1 + 0.1 * np.sin(np.arange(24)))
         ({"grid": sounding_grid(2, 96, sharing="shift")}, {}, 8),
         ({"grid": sounding_grid(2, 48, sharing="turn")}, {}, 48),
         ({"array": AntennaArray.parse("rectangle:2x6:dual")}, {}, 48),
-        ({"dc_db": -10, "image_db": -20, "alpha": 0.1}, {}, 48),
+        ({"dc_db": -10, "image_db": -20, "tone_db": -10, "alpha": 0.1}, {}, 48),
         ({"alpha": 0}, {"gains": GAINS}, 48),
     ],
-    ids=["combs", "gap", "shifts by cluster", "in turn", "two polarisations", "DC", "gains"],
+    ids=[
+        "combs",
+        "gap",
+        "shifts by cluster",
+        "in turn",
+        "two polarisations",
+        "DC, image, tone",
+        "gains",
+    ],
 )
 def test_a_steady_frame_equals_the_loop(settings, options, most_joint, by_loop, monkeypatch):
     monkeypatch.setattr(angle_delay, "_MOST_JOINT", most_joint)
@@ -56,7 +64,9 @@ def test_a_steady_frame_equals_the_loop(settings, options, most_joint, by_loop, 
     )
     fast.batch(first)
     plain.batch(first)
-    plain._method._steady = None
+    # The loop takes the last frame, and tests its innovation with the same patience.
+    tracker, plain._method._steady = plain._method._tracker, None
+    tracker.rested(tracker._known.channel._replace(relearning=True))
     got = fast(last)
     assert len(by_loop) == 4
     expected = plain(last)
@@ -64,7 +74,7 @@ def test_a_steady_frame_equals_the_loop(settings, options, most_joint, by_loop, 
     assert (got.iterations, got.warnings) == (expected.iterations, expected.warnings)
     for figure in "error_var", "noise_var", "residual_db":
         assert getattr(got, figure) == pytest.approx(getattr(expected, figure), rel=1e-3)
-    for figure in "compression_db", "compression_std_db", "dc", "signal_power":
+    for figure in "compression_db", "compression_std_db", "dc", "tone", "signal_power":
         own, other = (getattr(one.report, figure) for one in (got, expected))
         assert own == pytest.approx(other, rel=1e-3, nan_ok=True)
     assert got.paths[0][0].delay == pytest.approx(expected.paths[0][0].delay, abs=1e-2)

@@ -1,7 +1,7 @@
 """What a tracker knows of an OFDM link, learned again in small steps between steady frames.
 
-To refit everything takes as long as twenty steady frames. So each of those takes one step of it: a
-user's power delay profile (PDP) and filter over angle and delay, or a round of the hardware's
+To refit everything takes as long as some twenty steady frames. So each of those takes one step of
+it: a user's power delay profile (PDP) and filter over angle and delay, or a round of the hardware's
 fit. The frames go on under the old filters or hardware until the new ones are complete.
 """
 
@@ -28,8 +28,8 @@ from gpsbl.estimators.priors.angle_delay import BeamFilter
 from gpsbl.estimators.priors.delay_posterior import Posterior
 from gpsbl.estimators.priors.delay_profile import Profile, alike
 
-# The steps begin after so many frames of a cold start, when there are enough to learn from; after
-# the second many of any other full fit; and from then on at every third many.
+# The steps begin so many steady frames after a cold start, when there are enough to learn from,
+# and the second many after any other full fit. From then on a cycle has the third many frames.
 _FIRST_WAIT, _WAIT, _CYCLE = 2, 16, 64
 # A slow user's earlier frames remove its noise, but not the bias of filters that have aged. So if
 # all users are slow, the filters' cycle is shorter by this factor.
