@@ -140,3 +140,13 @@ def test_a_bare_channel_takes_the_place_of_an_estimate(taps):
     np.testing.assert_allclose(detect(data, channel, scenario.pilots, noise_var=0.5), mmse)
     with pytest.raises(ValueError, match=r"channel has shape \(16,\)"):
         detect(data, np.ones(16), scenario.pilots)
+
+
+def test_a_detector_takes_a_whole_estimate():
+    scenario = Scenario(antennas=16, users=3, snr_db=30)
+    y, data, *_ = one_frame(scenario, gap=5)
+    result, detector = estimate(y, scenario.pilots), Detector(scenario.pilots, 16)
+    parts = result.channel, result.distortion, result.noise_var, result.report
+    np.testing.assert_array_equal(detector(data, result), detector(data, *parts))
+    with pytest.raises(ValueError, match="has its own"):
+        detector(data, result, noise_var=0.1)

@@ -88,7 +88,7 @@ class Detector:
 
         Args:
             data: Those samples.
-            channel: The estimate's, as are the next three.
+            channel: An `Estimate`, which brings the next three with it, or a bare channel.
             distortion: The learned g; None is the identity.
             noise_var: Of one sample. A report's noise levels take its place.
             report: The radio's faults; None assumes none.
@@ -98,6 +98,11 @@ class Detector:
         Raises:
             InvalidFrameError: The data or the channel holds NaN or Inf, or the channel is zero.
         """
+        if isinstance(channel, Estimate):
+            if distortion is not None or noise_var or report is not None:
+                raise ValueError("an Estimate has its own distortion, noise_var and report")
+            distortion, noise_var, report = channel.distortion, channel.noise_var, channel.report
+            channel = channel.channel
         y, channel = self._checked(data, channel)
         channel = usable_channel(y, channel, report)
         removed = check.number("frequency_offset", frequency_offset, -1, 1)
