@@ -59,9 +59,10 @@ class BlockDecoder:
             sizes = enumerate(user.block_size // 8 for user in uplink.users)
             return [Block(user=k, slot=slot, payload=bytes(n), note=str(error)) for k, n in sizes]
         for user, layers in enumerate(uplink.layers):
-            # The estimate from the data takes longer than the slot did, so it only fills gaps.
+            # The estimate from the data takes longer than the slot did, so it is the last resort.
             seen = _best(result._of_pilots.users[layers])
-            if result.crc_ok[user] and math.isnan(seen.frequency_offset + seen.arrival):
+            unknown = math.isnan(seen.frequency_offset + seen.arrival)
+            if result.crc_ok[user] and (unknown or result._of_pilots.notes):
                 seen = _best(result.estimate.users[layers])
             block = Block(
                 user=user,

@@ -59,7 +59,7 @@ _INTERFERER = (
 )
 _HIDDEN = (
     "this frame cannot show the amplifier, so the channel includes any compression; pilots with a "
-    "varying envelope, or a second user, would show it"
+    "varying envelope, or more users, would show it"
 )
 
 
