@@ -3,6 +3,7 @@ import subprocess
 import sys
 import textwrap
 import weakref
+from types import SimpleNamespace
 
 import numpy as np
 import pmt
@@ -122,3 +123,13 @@ def test_a_repeated_warning_is_logged_at_powers_of_ten():
     for _ in range(500):
         block.warn("too loud")
     assert block.log == ["too loud", "too loud (10 times so far)", "too loud (100 times so far)"]
+
+
+def test_a_fault_is_logged_again_only_for_further_antennas():
+    block, log = GeneralBlock([vector(1)]), []
+    block.log = SimpleNamespace(warn=log.append)
+    subjects = ["antennas 1 and 2 have", "antenna 2 has", "antenna 12 has", "all antennas have"]
+    for subject in [*subjects, "antennas 0, 3 and 4 have"]:
+        block.warn(f"{subject} an I/Q image")
+    block.warn("antenna 2 is dead")
+    assert log == [*(f"{subjects[i]} an I/Q image" for i in (0, 2, 3)), "antenna 2 is dead"]

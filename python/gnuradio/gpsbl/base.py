@@ -15,6 +15,7 @@ from gnuradio import gr
 from gnuradio.gpsbl.failure import end_flowgraph
 from gpsbl import checks as check
 from gpsbl.streaming.curve import CURVE_POINTS
+from gpsbl.wording import fault_and_antennas
 
 WORK_DONE = -1
 # A call of work() costs as much as simulating a frame, so buffers are sized for several frames.
@@ -102,17 +103,22 @@ class Block(gr.gateway.gateway_block):
         )
         self.log = gr.logger(self.alias())
         self._warnings: Counter[str] = Counter()
+        self._named_antennas: dict[str, set[str]] = {}
         for port, item in enumerate(outputs):
             self.set_min_output_buffer(port, buffer_items(np.dtype(item).itemsize))
 
     def warn(self, text: str) -> None:
-        """Log a warning the 1st, 10th, 100th, … time that this same text comes up."""
+        """Log a warning the 1st, 10th, 100th, … time, and whenever it names a further antenna."""
         for listener in warning_listeners:
             listener(self, text)
-        self._warnings[text] += 1
-        count = self._warnings[text]
-        if str(count).rstrip("0") == "1":
-            self.log.warn(text if count == 1 else f"{text} ({count} times so far)")
+        fault, antennas = fault_and_antennas(text)
+        self._warnings[fault] += 1
+        count, named = self._warnings[fault], self._named_antennas.setdefault(fault, set())
+        if count == 1 or not (antennas <= named or "all antennas" in named):
+            self.log.warn(text)
+        elif str(count).rstrip("0") == "1":
+            self.log.warn(f"{text} ({count} times so far)")
+        named |= antennas
 
     @property
     def stream_ended(self) -> bool:

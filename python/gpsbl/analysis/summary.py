@@ -1,7 +1,6 @@
 """What `gpsbl estimate` found, gathered in bounded memory."""
 
 import math
-import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -17,6 +16,7 @@ from gpsbl.streaming.gains import LearnedGains
 from gpsbl.streaming.paths import strongest_azimuths
 from gpsbl.streaming.tags import has_report, with_every_fault
 from gpsbl.streaming.users import USER_TAGS
+from gpsbl.wording import fault_and_antennas
 
 MAX_TRACE_POINTS = 4000
 # A quarter of the power. Delays or timing that are wrong leave more, as does a very weak signal.
@@ -24,9 +24,6 @@ POOR_RESIDUAL_DB = -6.0
 # Faults that come and go give ever new lists of antennas. So many are counted, and for each fault
 # the commonest is shown.
 _MAX_COUNTED = 10_000
-_ANTENNAS_AND_VERB = re.compile(
-    r"^(all antennas|more than \d+ antennas|antennas? [\d, and]*\d) \w+"
-)
 
 
 class Averages:
@@ -159,7 +156,7 @@ class Summary:
         """Return the frames' warnings with their counts, one set of antennas for each fault."""
         by_fault: defaultdict[str, list[tuple[str, int]]] = defaultdict(list)
         for text, count in self._notes.most_common():
-            by_fault[_ANTENNAS_AND_VERB.sub("", text)].append((text, count))
+            by_fault[fault_and_antennas(text)[0]].append((text, count))
         notes = {}
         for (text, count), *others in by_fault.values():
             more = sum(count for _, count in others)
