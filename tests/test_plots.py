@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 
-from gpsbl import AntennaArray, Scenario, estimate, nr, sounding_grid, zadoff_chu
+from gpsbl import AntennaArray, OfdmGrid, Scenario, estimate, nr, sounding_grid, zadoff_chu
+from gpsbl.analysis.path_table import path_table
 from gpsbl.model.noise import complex_noise
 
 GRID = sounding_grid(1, 200)
@@ -61,6 +62,21 @@ def test_unknown_positions_give_beams_and_a_lone_antenna_no_angles():
     assert not [title for title in panels(estimate(y[:1], GRID, "ls").plot()) if "Ang" in title]
     pilots = zadoff_chu(2, 7)
     assert set(panels(estimate(pilots[:1], pilots, "ls").plot())) == {"Channel gain"}
+
+
+def test_pilots_on_every_third_subcarrier_of_a_lone_antenna_leave_no_panel_blank():
+    bins = np.r_[-90:0:3, 1:91:3]
+    grid = OfdmGrid(256, bins, np.exp(1j * bins**2)[None], 18)
+    y = grid.delay_response(3.0) * grid.pilots + complex_noise(
+        np.random.default_rng(0), (1, 60), 0.01
+    )
+    result = estimate(y, grid)
+    found = panels(result.plot())
+    assert result.paths[0]
+    assert not {"Paths", "Directions and delays"} & set(found)
+    gain = found["Frequency response at antenna 0"].lines[0].get_ydata()
+    assert np.isfinite(np.diff(gain)).sum() == 58  # All joints but the one across 0 Hz.
+    assert path_table(result.paths, "frame", None)[1].split() == ["User", "Delay", "Power"]
 
 
 def test_a_frame_shows_its_samples_and_a_batch_its_residuals():

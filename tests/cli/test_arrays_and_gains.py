@@ -48,6 +48,7 @@ def test_estimate_prints_draws_and_saves_directions(run, flags):
     text = run(f"{line} {flags}", frames)
     printed = [float(re.search(rf" {user} (\S+)° ± ", text)[1]) for user in (0, 1)]
     np.testing.assert_allclose(printed, [-120, 35], atol=0.5)
+    assert "Azimuth is that of the strongest path in the last valid frame." in text
     assert "Paths, last valid frame" in Path("e.svg").read_text()
     saved = np.load("e.npz")
     assert ("path_azimuth" in saved) == (flags == "--paths")

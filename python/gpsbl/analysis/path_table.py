@@ -19,6 +19,11 @@ def power_db(path: PropagationPath) -> float:
     return 10 * math.log10(path.power + 1e-300)
 
 
+def has_direction(path: PropagationPath) -> bool:
+    """Tell whether either of a path's angles was seen, as none is by a lone antenna."""
+    return math.isfinite(min(path.azimuth_std, path.elevation_std))
+
+
 def path_table(paths: UserPaths, frame: str, rate: float | None) -> list[str]:
     """Return each user's strongest paths in the named frame as a table, and their ambiguities."""
     every = [path for own in paths for path in own]
@@ -30,11 +35,11 @@ def path_table(paths: UserPaths, frame: str, rate: float | None) -> list[str]:
         if len(own) > _MOST_PATHS:
             rows[-1][-1] += f" (and {len(own) - _MOST_PATHS} weaker)"
         if not own:
-            rows.append([str(user), "", "", "none", "", "", ""])
+            rows.append([str(user), "", "", "", "", "none", ""])
     unused = {
         "Tap": not any(path.tap for path in every),
         "Delay": all(math.isnan(path.delay) for path in every),
-    }
+    } | dict.fromkeys(("Azimuth", "Elevation", "Ambiguity"), not any(map(has_direction, every)))
     kept = [index for index, title in enumerate(rows[0]) if not unused.get(title)]
     rows = [[row[index] for index in kept] for row in rows]
     lines = [f"Paths of the {frame}, with standard errors:", *table_lines(rows)]

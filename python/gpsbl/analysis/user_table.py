@@ -31,8 +31,12 @@ def user_table(job: Job, summary: Summary) -> list[str]:
         "azimuth": np.array(seen),
     }
     table = user_lines(np.broadcast_to(mean("present"), users), figures, steps, step)
-    remark = [f"  Arrival counts from {reference}."] * ("Arrival" in table[0])
-    return ["Each user, over all frames:", *table, *remark]
+    remarks = {
+        "Arrival": f"counts from {reference}",
+        "Azimuth": f"is that of the strongest path in the {summary.which}",
+    }
+    table += [f"  {title} {text}." for title, text in remarks.items() if title in table[0]]
+    return ["Each user, over all frames:", *table]
 
 
 def _arrivals(job: Job, summary: Summary) -> tuple[Array, str]:

@@ -99,7 +99,7 @@ class Dashboard(QtWidgets.QWidget):
         self.status.setText("\n".join([*bench.state(), *figures]))
         notices = list(dict.fromkeys(bench.notices()))
         if (more := len(notices) - _MOST_NOTICES) > 0:
-            notices[_MOST_NOTICES:] = [f"{more} more are on the console"]
+            notices[_MOST_NOTICES:] = [f"{more} more on the console"]
         self.notices.setText("\n".join(f"Warning: {text}" for text in notices))
         # Warnings come and go with the frames, and the plots must not jump with them.
         height = self.notices.heightForWidth(self.notices.width())

@@ -62,7 +62,9 @@ def draw_over_frequency(
     axes: Axes, values: Array, grid: OfdmGrid, rate: float | None, **style: Any
 ) -> None:
     """Draw one value for each subcarrier, with the line broken at gaps in the band."""
-    gaps = np.flatnonzero(np.diff(grid.subcarriers) > 1) + 1
+    # A grid may list only the subcarriers with pilots, as LTE's every third, and that is no gap.
+    steps = np.diff(grid.subcarriers)
+    gaps = np.flatnonzero(steps > np.quantile([1, *steps], 0.9)) + 1
     x = grid.subcarriers * (rate / grid.fft_size / 1e6 if rate else 1.0)
     axes.plot(np.insert(x, gaps, np.nan), np.insert(values, gaps, np.nan), **style)
     axes.set_xlabel("Frequency from the carrier (MHz)" if rate else "Subcarrier")

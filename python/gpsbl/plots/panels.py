@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from gpsbl import OfdmGrid
 from gpsbl.analysis.impairments import Impairments
+from gpsbl.analysis.path_table import has_direction
 from gpsbl.checks import Array
 from gpsbl.estimators import Estimate, WidebandEstimate
 from gpsbl.estimators.core.summary import ROUNDING_DB
@@ -87,7 +88,7 @@ class Shown:
             yield self._titled(channel_panels.draw_taps, channel)
         elif len(channel) == 1:
             yield self._titled(channel_panels.draw_gains_of_users, channel[0, :, 0])
-        if (paths := estimate.paths) and any(paths):
+        if (paths := estimate.paths) and any(has_direction(p) for own in paths for p in own):
             yield self._titled(draw_paths, paths)
             if any(math.isfinite(path.delay) for own in paths for path in own):
                 yield self._titled(draw_path_delays, paths, self.rate)
