@@ -2,9 +2,11 @@
 
 import runpy
 import struct
+import subprocess
 import sys
 import time
 from pathlib import Path
+from socket import socket as plain_socket
 
 import numpy as np
 import pmt
@@ -247,3 +249,23 @@ def test_the_example_receives_a_link_from_a_socket_for_each_antenna(bind, grcc, 
         example.stop()
         example.wait()
     assert example.meter.evm_db() < -30 and example.meter.ber() == 0
+
+
+def test_the_example_sender_suits_the_example_receiver(grcc):
+    examples = Path(__file__).parents[2] / "examples"
+    program = runpy.run_path(grcc(examples / "zeromq_receiver.grc"))
+    with plain_socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+    example = program["zeromq_receiver"](address)
+    with subprocess.Popen(
+        [sys.executable, examples / "zeromq_sender.py", "--address", address]
+    ) as sender:
+        example.start()
+        try:
+            wait_until(lambda: example.meter.frames >= 5 or sender.poll() is not None, 200)
+        finally:
+            sender.kill()
+            example.stop()
+            example.wait()
+    assert example.meter.frames >= 5 and example.meter.evm_db() < -25
