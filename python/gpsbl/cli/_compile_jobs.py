@@ -48,13 +48,14 @@ def _ofdm_link() -> None:
     detector = ofdm.OfdmDetector(_GRID, 4, data_symbols=2, order=4)
     samples = radio.receive(radio.draw_channel(rng) @ sent, rng)
     for frame in ofdm.find_frames(samples, _GRID, data_symbols=2):
-        detector(frame.data, Estimator(_GRID, 4)(frame.y), pilots=frame.y)
+        detector.with_llrs(frame.data, Estimator(_GRID, 4)(frame.y), pilots=frame.y)
 
 
 def _nr_slot() -> None:
-    user, rng = nr.Pusch(2, 3), np.random.default_rng(0)
-    y = complex_noise(rng, (2, 1, 1)) * user.transmit(rng.integers(2, size=user.block_size))
-    nr.PuschReceiver([user], antennas=2)(y + complex_noise(rng, y.shape, 0.1))
+    # Another user's block fails, so the receiver goes on to its later rounds.
+    user, other, rng = nr.Pusch(4, 14), nr.Pusch(4, 14, rnti=2), np.random.default_rng(0)
+    sent = other.transmit(rng.integers(2, size=other.block_size))
+    nr.PuschReceiver([user], 4)(sent + complex_noise(rng, (4, *sent.shape[1:]), 0.01))
 
 
 JOBS: dict[str, Callable[[], None]] = {
@@ -63,7 +64,7 @@ JOBS: dict[str, Callable[[], None]] = {
     "gridless on any array": partial(_estimate, antennas=5, array="circle:5:0.4"),
     "gridless on OFDM": partial(_estimate, grid=_GRID),
     "tracking and prediction": partial(_estimate, track=True),
-    "tracking and prediction on OFDM": partial(_estimate, track=True, grid=_GRID, doppler=0.01),
+    "tracking and prediction on OFDM": partial(_estimate, track=True, grid=_GRID, doppler=0.1),
     "the paper's methods": partial(_estimate, "nl-e-sbl"),
     "the frame search and the detector": _single_carrier_links,
     "the frame search and the detector on OFDM": _ofdm_link,
