@@ -76,7 +76,8 @@ def test_pilots_on_every_third_subcarrier_of_a_lone_antenna_leave_no_panel_blank
     assert not {"Paths", "Directions and delays"} & set(found)
     gain = found["Frequency response at antenna 0"].lines[0].get_ydata()
     assert np.isfinite(np.diff(gain)).sum() == 58  # All joints but the one across 0 Hz.
-    assert path_table(result.paths, "frame", None)[1].split() == ["User", "Delay", "Power"]
+    table = path_table([result.paths[0][:1] * 5], "frame", None)
+    assert table[1].split() == ["User", "Delay", "Power"] and "(and 2 weaker)" in table[-1]
 
 
 def test_a_frame_shows_its_samples_and_a_batch_its_residuals():

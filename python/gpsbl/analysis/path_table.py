@@ -29,7 +29,8 @@ def path_table(paths: UserPaths, frame: str, rate: float | None) -> list[str]:
     every = [path for own in paths for path in own]
     if not every:
         return [f"The {frame} shows no paths."]
-    rows = [["User", "Tap", "Delay", "Azimuth", "Elevation", "Power", "Ambiguity"]]
+    directed = any(map(has_direction, every))
+    rows = [["User", "Tap", "Delay", "Azimuth", "Elevation", "Power", "Ambiguity" * directed]]
     for user, own in enumerate(paths[:_MOST_USERS]):
         rows += [[str(user), *_cells(path, rate)] for path in own[:_MOST_PATHS]]
         if len(own) > _MOST_PATHS:
@@ -39,7 +40,7 @@ def path_table(paths: UserPaths, frame: str, rate: float | None) -> list[str]:
     unused = {
         "Tap": not any(path.tap for path in every),
         "Delay": all(math.isnan(path.delay) for path in every),
-    } | dict.fromkeys(("Azimuth", "Elevation", "Ambiguity"), not any(map(has_direction, every)))
+    } | dict.fromkeys(("Azimuth", "Elevation"), not directed)
     kept = [index for index, title in enumerate(rows[0]) if not unused.get(title)]
     rows = [[row[index] for index in kept] for row in rows]
     lines = [f"Paths of the {frame}, with standard errors:", *table_lines(rows)]
