@@ -12,7 +12,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--address", default="tcp://127.0.0.1:5555", help="default: %(default)s")
 address = parser.parse_args().address
 
-# Simulate a few frames once, since repeating them takes next to no processor time.
+# Simulate a few frames once, which leaves the processor to the receiver.
 pilots = gpsbl.zadoff_chu(2, 61, shifts="spaced")
 transmitter = gpsbl.transmitter(pilots, 200, gap=12523, samples_per_symbol=4)
 radio = gpsbl.simulated_radio(ANTENNAS, 2, snr_db=30, samples_per_symbol=4, vector_output=True)
