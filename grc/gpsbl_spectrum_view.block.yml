@@ -51,6 +51,12 @@ parameters:
   options: ['True', 'False']
   option_labels: [Hann, None]
   hide: part
+- id: degrees
+  label: Axis
+  dtype: bool
+  default: 'False'
+  options: ['False', 'True']
+  option_labels: [Cosine, Degrees]
 
 inputs:
 - label: channel
@@ -82,7 +88,8 @@ templates:
         array=${array},
         user=${user},
         points=${points},
-        taper=${taper})
+        taper=${taper},
+        degrees=${degrees})
   callbacks:
   - set_user(${user})
 
@@ -100,6 +107,7 @@ documentation: |-
       Array: "ula" or (rows, cols); "line:8:0.6", "rectangle:4x8:0.5:dual" or "circle:5:0.4" with lengths in wavelengths, or a CSV file of positions in quotes. The spectra of a planar array's rows are averaged.
       User shown: counted from 0.
       Points: the output's length, at least the antennas in a row.
+      Axis: with Degrees, an array that cannot tell ahead from behind starts at -90 with a step of 180 / points, and any other at -180 with a step of 360 / points.
       Taper: Hann lowers the side lobes and doubles a peak's width.
       OFDM grid: the estimator's, for channels (M, K, F). It then tells the users, and the subcarriers' powers are averaged.
 

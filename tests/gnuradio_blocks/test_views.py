@@ -4,6 +4,7 @@ from scipy.signal import argrelmax
 
 from gnuradio import blocks, gpsbl, gr
 from gnuradio.gpsbl.base import SyncBlock, vector
+from gpsbl import AntennaArray
 
 
 @pytest.mark.parametrize(("rows", "taper", "side_lobe_db"), [(1, False, -13), (2, True, -31)])
@@ -17,6 +18,14 @@ def test_a_path_peaks_at_0_db_at_its_own_angle(stream, rows, taper, side_lobe_db
     assert out.items.max() == pytest.approx(0, abs=1e-4)
     peaks = out.items[0][argrelmax(out.items[0])]
     assert np.sort(peaks)[-2] == pytest.approx(side_lobe_db, abs=1)
+
+
+@pytest.mark.parametrize(("array", "end"), [("line:16:0.5", 90), ("circle:16:1.2", 180)])
+def test_a_spectrum_in_degrees_peaks_at_the_azimuth(stream, array, end):
+    x, y, _ = AntennaArray.parse(array).positions.T
+    channel = np.exp(2j * np.pi * (x * np.sin(np.radians(40)) + y * np.cos(np.radians(40))))
+    (out,) = stream(gpsbl.spectrum_view(16, 1, array=array, points=90, degrees=True), channel[None])
+    assert np.linspace(-end, end, 90, endpoint=False)[out.items.argmax()] == 40
 
 
 def test_the_curve_view_shows_salehs_formulas(stream):

@@ -10,6 +10,7 @@ from gnuradio.gpsbl.base import vector
 from gpsbl import OfdmGrid
 from gpsbl import checks as check
 from gpsbl.checks import Array
+from gpsbl.streaming.directions import Directions
 from gpsbl.streaming.spectrum import Spectrum
 
 FLOOR_DB = -300
@@ -31,6 +32,8 @@ class spectrum_view(ViewBlock):
         points: The length of an output item, at least the antennas in a row.
         taper: Apply a Hann window, which lowers the side lobes and doubles a peak's width.
         grid: For OFDM channels (M, K, F); it then tells K. Subcarriers are averaged.
+        degrees: Take even steps of the angle for any array: in [−90°, 90°) if it cannot tell ahead
+            from behind, and else in [−180°, 180°).
     """
 
     def __init__(
@@ -44,11 +47,15 @@ class spectrum_view(ViewBlock):
         points: int = 512,
         taper: bool = True,
         grid: OfdmGrid | None = None,
+        degrees: bool = False,
     ) -> None:
         spectrum = Spectrum(array, antennas, points, taper)
         sizes = channel_shape(antennas, users, taps, grid)
         super().__init__([vector(*sizes)], [vector(len(spectrum.axis), dtype=np.float32)])
-        self._sizes, self._spectrum = sizes, spectrum
+        self._sizes, self._points = sizes, len(spectrum.axis)
+        self._spectrum: Spectrum | Directions = spectrum
+        if degrees and (directions := Directions(array, antennas, taper, points)).in_degrees:
+            self._spectrum = directions
         self._weight = 1 / sizes[2] if grid else 1
         self.set_user(user)
 
@@ -58,5 +65,5 @@ class spectrum_view(ViewBlock):
 
     def view(self, items: Array) -> list[Array]:
         channels = items.reshape(-1, *self._sizes)[:, :, self._user]
-        power = self._spectrum(channels.swapaxes(0, 1)).sum(axis=2) * self._weight
+        power = self._spectrum(channels.swapaxes(0, 1))[: self._points].sum(axis=2) * self._weight
         return [10 * np.log10(power.T + 10 ** (FLOOR_DB / 10))]

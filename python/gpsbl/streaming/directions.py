@@ -24,13 +24,13 @@ class Directions:
     tell ahead from behind, so its axis runs from −90° to 90°.
 
     Attributes:
-        axis: Evenly spaced degrees, or the numbers of the beams.
+        axis: Degrees in `steps` even steps, with both ends, or else the numbers of the beams.
         label: The name of the axis.
         in_degrees: False if the antennas' positions are unknown, or all the same.
         tapered: Whether a Hann window is applied.
     """
 
-    def __init__(self, array: Any, antennas: int, taper: bool = False) -> None:
+    def __init__(self, array: Any, antennas: int, taper: bool = False, steps: int = 0) -> None:
         self._geometry = Geometry(array, antennas)
         self.axis, self.label, self.tapered = np.arange(antennas, dtype=float), "Beam", False
         self._spectrum: Spectrum | None = None
@@ -43,7 +43,7 @@ class Directions:
             placed = AntennaArray(np.roll(placed.positions, 1, axis=1), placed.polarizations)
             self.label = "Elevation (degrees)"
         end = 90 if np.ptp(placed.positions[:, 1]) < TOLERANCE else 180
-        steps = 360 * -(-antennas // 64)
+        steps = steps or 360 * -(-antennas // 64)
         self.axis = np.linspace(-end, end, steps + 1)
         if Geometry(placed, antennas).shape:
             # Here the spectrum is an FFT over the angle's sine, which is read at its nearest bin.
