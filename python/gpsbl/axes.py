@@ -27,4 +27,5 @@ def in_order(values: Array, axes: Sequence[str], order: Sequence[str]) -> Array:
 
 def described(axes: Sequence[str], shape: Sequence[int]) -> str:
     """Return such as "8 antennas × 100 samples"."""
-    return " × ".join(f"{size} {axis}" for size, axis in zip(shape, axes, strict=True))
+    pairs = zip(shape, axes, strict=True)
+    return " × ".join(f"{size} {axis.removesuffix('s' * (size == 1))}" for size, axis in pairs)

@@ -75,7 +75,7 @@ class FrameAxes:
     def _refusal(self, name: str, shape: tuple[int, ...]) -> str:
         axes = self._named or self._least
         due = ", ".join(
-            f"{size} {axis}" if (size := self._sizes.get(axis)) else axis for axis in axes
+            described([axis], [size]) if (size := self._sizes.get(axis)) else axis for axis in axes
         )
         text = f"{name} has shape {shape}; expected ({due}), after any axes of a batch"
         if other := self._other_order(shape):

@@ -58,9 +58,12 @@ class ResponsePool:
                 "`gains` and `delays`"
             )
         if table.shape[-1] != used:
+            remedy = f"reorder it, or take a grid such as sounding:4:{table.shape[-1]}"
+            if used in table.shape:
+                remedy = "reorder it as (users, antennas, subcarriers), with any frames second"
             raise ValueError(
                 f"channels has shape {table.shape}, whose last axis must be the grid's {used} "
-                f"subcarriers; reorder it, or take a grid such as sounding:4:{table.shape[-1]}"
+                f"subcarriers; {remedy}"
             )
         if not np.isfinite(table).all():
             raise ValueError("channels holds NaN or Inf; expected finite responses")
