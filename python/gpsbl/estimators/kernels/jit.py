@@ -67,7 +67,7 @@ def inlined(function: _Function) -> _Function:
 def spliced(function: _Function) -> _Function:
     """A `subroutine` that mostly calls others. It is typed anew at each place that calls it.
 
-    Each level of calls optimises all below it once more, which for these would take seconds.
+    That spares compiling it, with all that it calls, as a function of its own.
     """
     return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))
 
