@@ -1,5 +1,5 @@
 title: gr-gpsbl
-version: 0.2.0
+version: 0.3.0
 brief: Massive MIMO channel estimation behind nonlinear hardware
 tags:
   - sdr

@@ -13,7 +13,7 @@ from gpsbl.model.grids import nr_srs, sounding_grid, wifi_ltf
 from gpsbl.model.ofdm import OfdmGrid
 from gpsbl.precoding import precoder, reciprocity_calibration
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "METHODS",

@@ -20,7 +20,7 @@ from gpsbl.io import open_recording
 
 pytest.importorskip("gnuradio.gr", reason="GNU Radio is not installed for this Python")
 
-RELEASES = ("0.1.0", "0.2.0")
+RELEASES, LATER = ("0.1.0", "0.2.0"), ("0.2.0", "0.3.0")
 BLOCKS, TODAYS = Path(__file__).parents[2] / "grc", Path(__file__).parents[2] / "examples"
 WINDOW = """
 import importlib, sys
@@ -89,8 +89,8 @@ def run(compiled, tmp_path):
     ("release", "name"),
     [
         *((release, name) for release in RELEASES for name in ("uhd_calibrate", "uhd_receiver")),
-        ("0.2.0", "uhd_ofdm"),
-        ("0.2.0", "zeromq_receiver"),
+        *(("0.3.0", name) for name in ("uhd_calibrate", "uhd_receiver")),
+        *((release, name) for release in LATER for name in ("uhd_ofdm", "zeromq_receiver")),
     ],
 )
 def test_the_flowgraphs_for_radios_compile(compiled, release, name):
@@ -107,9 +107,11 @@ def test_the_simulations_score_each_method(run, name, limit):
     assert len(found) >= 3 and max(found) < limit
 
 
-def test_the_window_runs(compiled, tmp_path):
+@pytest.mark.parametrize("release", ["0.1.0", "0.3.0"])
+def test_the_window_runs(compiled, tmp_path, release):
+    skip_if_unchanged(release, "live.grc")
     settings = {"QT_QPA_PLATFORM": "offscreen", "XDG_CONFIG_HOME": str(tmp_path)}
-    (nmse,) = scores(python(compiled("0.1.0"), "-c", WINDOW, "live", **settings))
+    (nmse,) = scores(python(compiled(release), "-c", WINDOW, "live", **settings))
     assert nmse < 0.01
 
 
@@ -121,9 +123,10 @@ def test_the_twins_calibrate_and_receive(run, release):
     assert float(re.search(r"EVM (\S+) dB", output)[1]) < -25
 
 
-def test_the_ofdm_link_receives(run):
-    skip_if_unchanged("0.2.0", "twin_ofdm.grc")
-    output = run("0.2.0", "twin_ofdm", "--frames", "10", "--phase-seed", "1")
+@pytest.mark.parametrize("release", LATER)
+def test_the_ofdm_link_receives(run, release):
+    skip_if_unchanged(release, "twin_ofdm.grc")
+    output = run(release, "twin_ofdm", "--frames", "10", "--phase-seed", "1")
     assert float(re.search(r"EVM (\S+) dB", output)[1]) < -22
 
 
@@ -155,3 +158,22 @@ def test_a_reference_and_a_link_are_recorded(tmp_path):
     python(tmp_path, examples("0.2.0") / "twin_record.py", tmp_path)
     assert open_recording(tmp_path / "reference").read().shape == (32, 20_000)
     assert open_recording(tmp_path / "link").pilots.shape == (2, 19)
+
+
+@pytest.mark.parametrize("name", ["precoding", "twin_receiver"])
+def test_the_other_flowgraphs_compile(compiled, name):
+    skip_if_unchanged("0.3.0", f"{name}.grc")
+    assert "gpsbl." in (compiled("0.3.0") / f"{name}.py").read_text(encoding="utf-8")
+
+
+def test_a_file_is_sent_over_nr(tmp_path):
+    skip_if_unchanged("0.3.0", "pusch_file.py")
+    (tmp_path / "file").write_bytes(bytes(range(256)))
+    output = python(tmp_path, examples("0.3.0") / "pusch_file.py", "file")
+    assert "gridless: 4 of 4 blocks passed; the file is identical" in output
+
+
+def test_soundings_are_recorded(tmp_path):
+    skip_if_unchanged("0.3.0", "record_srs.py")
+    python(tmp_path, examples("0.3.0") / "record_srs.py")
+    assert open_recording(tmp_path / "srs.sigmf-meta").grid.users == 2

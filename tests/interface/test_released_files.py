@@ -1,4 +1,7 @@
-"""The files that release 0.2.0 wrote open whole. NumPy, SciPy and JSON say what is in them."""
+"""The files that each release wrote open whole. NumPy, SciPy and JSON say what is in them.
+
+Release 0.3.0's folder has only the kinds of file that were new or changed in it.
+"""
 
 import csv
 import json
@@ -9,13 +12,14 @@ import numpy as np
 import pytest
 from scipy.io import loadmat
 
-from gpsbl import AntennaArray, estimate
+from gpsbl import AntennaArray, estimate, nr
 from gpsbl.experiments import load_sweep, run_sweep
 from gpsbl.io import export_estimates, load_estimates, open_recording
 from gpsbl.model.grids import nr_srs
 from gpsbl.receiver import Calibration, find_frames, ofdm
 
-FILES = Path(__file__).parent / "files-0.2.0"
+FILES, LATER = (Path(__file__).parent / f"files-{release}" for release in ("0.2.0", "0.3.0"))
+EACH_RELEASE = pytest.mark.parametrize("files", [FILES, LATER], ids=lambda path: path.name)
 
 
 def stored_json(name):
@@ -65,16 +69,17 @@ def test_a_recording_gives_the_channels_that_were_saved_from_it(name):
         assert np.linalg.norm(channel - record["channel"]) < 0.2 * np.linalg.norm(channel)
 
 
+@EACH_RELEASE
 @pytest.mark.parametrize("exported", ["single_carrier.npz", "ofdm.mat"])
-def test_estimates_have_every_column_and_export_as_they_did(exported, tmp_path):
-    source = (FILES / exported).with_suffix(".npy")
+def test_estimates_have_every_column_and_export_as_they_did(files, exported, tmp_path):
+    source = (files / exported).with_suffix(".npy")
     records, stored = load_estimates(source), np.load(source)
     for column in stored.dtype.names:
         np.testing.assert_array_equal(records[column], stored[column], column)
 
     assert export_estimates(source, tmp_path / exported) == 2
     load = loadmat if exported.endswith(".mat") else lambda path: dict(np.load(path))
-    then, now = load(FILES / exported), load(tmp_path / exported)
+    then, now = load(files / exported), load(tmp_path / exported)
     for column in stored.dtype.names:
         assert now[column].dtype == then[column].dtype, column
         np.testing.assert_array_equal(now[column], then[column], column)
@@ -98,11 +103,19 @@ def test_a_calibration():
     assert 20 * np.log10(abs(gains[0])) == pytest.approx(0.174624)
 
 
-def test_a_sweeps_journal_gives_its_table_again(tmp_path):
+def test_a_users_file():
+    uplink = nr.load_uplink(LATER / "users.toml")
+    second = nr.Pusch(4, 20, first_block=2, rnti=2, dmrs_ports=(2, 3))
+    assert list(uplink.users) == [nr.Pusch(6, 10), second]
+    assert (uplink.resource_blocks, uplink.spacing, uplink.frequency) == (6, 30e3, 3.6e9)
+
+
+@EACH_RELEASE
+def test_a_sweeps_journal_gives_its_table_again(files, tmp_path):
     def rows(folder):
         return list(csv.DictReader((folder / "sweep.csv").read_text(encoding="utf-8").splitlines()))
 
-    shutil.copy(FILES / "sweep.journal", tmp_path)
-    run_sweep(load_sweep(FILES / "sweep.toml"), tmp_path / "sweep")
-    assert rows(tmp_path) == rows(FILES)
-    assert (tmp_path / "sweep.journal").read_bytes() == (FILES / "sweep.journal").read_bytes()
+    shutil.copy(files / "sweep.journal", tmp_path)
+    run_sweep(load_sweep(files / "sweep.toml"), tmp_path / "sweep")
+    assert rows(tmp_path) == rows(files)
+    assert (tmp_path / "sweep.journal").read_bytes() == (files / "sweep.journal").read_bytes()
