@@ -27,6 +27,15 @@ def test_the_noise_of_a_narrow_band_is_no_misfit(subcarriers, antennas):
     assert errors[0] < errors[1] / 2
 
 
+def test_unequal_amplifiers_are_learned_in_cold_frames():
+    scenario = Scenario(spread=0.2, snr_db=30)
+    frames, truths = zip(*scenario.frames(80), strict=True)
+    results = Estimator.for_scenario(scenario).batch(frames, workers=1)
+    assert all(result.fitted for result in results)
+    # The Cramér–Rao bound is 2.4e-6, and equal amplifiers would leave forty times that.
+    assert nmse([result.channel for result in results], truths) < 5e-6
+
+
 def test_a_lone_user_between_the_samples_is_no_amplifier():
     scenario = Scenario(users=1, delay=0.4, **LINEAR)
     sent = simulate_stream(scenario, np.random.default_rng(0), frames=15, gap=100)

@@ -200,18 +200,19 @@ class Starts:
 
     def _antennas_differ(self, outcome: Outcome, first: Impairments) -> bool:
         # Drives matter where an antenna stands out, or where the distortion far exceeds the noise.
-        outliers = outcome.outliers.size
-        if (
-            self._setup.adc_bits
-            or self._setup.antennas < 2
-            or not (outliers or first.provisional or outcome.front.impairments.provisional)
-        ):
+        outliers, found = outcome.outliers.size, outcome.front.impairments
+        distorted = first.provisional or found.provisional
+        if self._setup.adc_bits or self._setup.antennas < 2 or not (outliers or distorted):
             return False
         # Drives that the rounds have taken for other faults no longer show as deviations.
-        written_off = outcome.front.impairments.any and not first.any
-        restless = outliers and (written_off or not outcome.state.settled)
-        if restless or not outcome.drives.significant(SIGMAS):
-            return bool(restless)
+        written_off = found.any and not first.any
+        if outliers and (written_off or found.provisional or not outcome.state.settled):
+            return True
+        if not outcome.drives.significant(SIGMAS):
+            return False
+        # Diffuse power beside the paths takes up most of the deviations, which then seem small.
+        if self._paths_first and outcome.drives.significant():
+            return True
         by_drives = outcome.drives.variance() * math.log(outcome.front.inverse_gain) ** 2
         return by_drives > _DRIVES_MATTER * outcome.state.posterior.error
 
