@@ -103,7 +103,7 @@ class _Follower:
             self._backlog += frames
         else:
             self._since_trial += len(frames)
-            urgent = track.shifts_plainly and track.shifts_scatter
+            urgent = not track.aligns and track.shifts_plainly and track.shifts_scatter
             wait, least = (_URGENT_TRIAL,) * 2 if urgent else (self._wait, _FIRST_TRIAL)
             if self._since_trial < wait or track.count < least:
                 return
@@ -126,7 +126,9 @@ class _Follower:
             # Cells that were just learned hide a drift, which soon takes the paths out of them.
             better = own.plain < other.plain * (_IF_DRIFTING if track.drift else 1)
             self.track = aligned if steadier or better else plain
-        self._rival, self._since_trial, self._wait = None, 0, min(2 * self._wait, _RAREST_TRIAL)
+        self._rival, self._since_trial = None, 0
+        if track.count >= _FIRST_TRIAL:
+            self._wait = min(2 * self._wait, _RAREST_TRIAL)
 
 
 class ChannelHistory:

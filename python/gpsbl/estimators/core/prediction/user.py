@@ -179,7 +179,8 @@ class UserTrack:
     def doubts_alignment(self) -> bool:
         """Whether a track that `aligns` otherwise might do better."""
         if (usual := self.usual) is None or self.aligns:
-            return not self.shifts_plainly
+            # Shifts that were fitted to poor predictions look random, whatever the radio does.
+            return not self.shifts_plainly or self.error > _POOR
         shifted = usual.aligned < (1 - _SUSPECT_SHARE) * usual.plain
         return shifted or self.drift > 0 or (self.error > _POOR and self.shifts_scatter)
 
