@@ -178,7 +178,8 @@ def test_ever_new_warnings_do_not_flood_the_log(stream, reporting, make_report):
     block, logged = estimator(), []
     block.log = SimpleNamespace(warn=logged.append)
     (out,) = stream(block, received(120))
-    assert len(logged) == 52 and "see the tag" in logged[-1]
+    # One line for each antenna that joins the first, and those for the 10th and the 100th time.
+    assert len(logged) == 15 + 2 and "0 and 15" in logged[-1]
     assert len({tags["warnings"] for tags in out.tags}) == 120
 
 

@@ -24,8 +24,6 @@ from gpsbl.workers import Frames
 
 _PDU_PORT, _CLIPPED, _DOUBT = symbol("estimates"), symbol("clipped"), symbol("doubt")
 _START = symbol("frame_start")
-# Faults that come and go give ever new lists of antennas. The log takes so many different ones.
-_MOST_WARNINGS = 50
 
 
 class channel_estimator(GeneralBlock):
@@ -101,7 +99,6 @@ class channel_estimator(GeneralBlock):
         # With tags passed on by hand, this only makes the block upstream buffer whole batches.
         self.set_relative_rate(1, frames_at_once(frame.itemsize))
         self.frames = self.invalid_frames = 0
-        self._logged: set[str] = set()
         # The tags and the further inputs of each frame that the workers have.
         self._pending: deque[tuple[list[Any], list[Array]]] = deque()
         self._workers = self._estimation.pool(workers, self.warn)
@@ -226,9 +223,7 @@ class channel_estimator(GeneralBlock):
         self.invalid_frames += "invalid" in result.tags
         self._gains.add(result.tags)
         for warning in result.warnings:
-            if len(self._logged) < _MOST_WARNINGS:
-                self._logged.add(warning)
-            self.warn(warning if warning in self._logged else "see the tag `warnings` for more")
+            self.warn(warning)
         if passed_on:
             # An input's tag must not pass for a fault that the report left out.
             own = result.tags.keys() | (REPORT_TAGS if has_report(result.tags) else ())
