@@ -83,7 +83,7 @@ def test_polarisations_fade_apart():
         ({"grid": GRID, "users": 3}, "the grid has 2"),
         ({"doppler": 0.1}, "needs a grid"),
         ({"grid": "srs"}, "expected an OfdmGrid"),
-        ({"grid": GRID, "channels": np.ones((4, 128))}, r"\(gains, delays\)"),
+        ({"grid": GRID, "channels": np.ones((4, 128))}, "paths as `gains` and `delays`"),
         ({"grid": GRID, "channels": (np.ones((4, 8, 2)), np.ones((4, 2)))}, "4 users of 8 ant"),
         ({"grid": GRID, "channels": (np.ones((4, 8, 2)), np.ones(2))}, "gains has shape"),
     ],
