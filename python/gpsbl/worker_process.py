@@ -5,6 +5,7 @@ its parent, over its standard input and output, and ends when that input closes.
 """
 
 import contextlib
+import gc
 import os
 import pickle
 import subprocess
@@ -79,6 +80,8 @@ def serve() -> None:
             recipe, given = pickle.load(sys.stdin.buffer)
             if recipe is not None:
                 job = recipe[0](recipe[1])
+                if not gc.get_freeze_count():
+                    gc.freeze()  # The libraries' objects stay, so collections need not visit them.
             results = job(*given)
             if results and isinstance(error := results[-1], Exception):
                 error.add_note("In a worker:\n" + "".join(traceback.format_tb(error.__traceback__)))

@@ -27,6 +27,7 @@ class FrameReader:
         cut: How many frames were left out because a gap or an end took a part of them.
         last: The latest frame.
         removed: What the search took off the frames.
+        diagnosis: At the end, the likely reason why the search found nothing, or wrong frames.
     """
 
     def __init__(self, job: Job, warn: Callable[[str], None]) -> None:
@@ -58,11 +59,8 @@ class FrameReader:
         self.tags: deque[dict[str, Any]] = deque()
         self.position = self.cut = 0
         self.last: Array | None = None
+        self.diagnosis: str | None = None
         self.removed, self._antennas = RemovedSpurs(), recording.antennas
-
-    def diagnose(self) -> str | None:
-        """Return the likely reason why the search found nothing, or frames that are wrong."""
-        return in_flags(reason) if (reason := self._diagnose()) else None
 
     def __iter__(self) -> Iterator[Frames]:
         left = self._limit
@@ -84,3 +82,5 @@ class FrameReader:
             yield Frames(
                 frames, batch.facts.get("clipped"), doubts, batch.facts.get("frame_start", ())
             )
+        if reason := self._diagnose():
+            self.diagnosis = in_flags(reason)

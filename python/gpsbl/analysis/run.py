@@ -68,7 +68,7 @@ class Analysis:
                 self.output.salvage(self._tell)
             raise
         frames = self._frames
-        summary.cut, summary.last_y, summary.diagnosis = frames.cut, frames.last, frames.diagnose()
+        summary.cut, summary.last_y, summary.diagnosis = frames.cut, frames.last, frames.diagnosis
         summary.removed = frames.removed
         if summary.frames == summary.invalid:
             if self.output:

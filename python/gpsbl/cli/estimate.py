@@ -1,5 +1,7 @@
 """`gpsbl estimate`: channels from a recording."""
 
+import atexit
+import gc
 import threading
 from functools import partial
 from pathlib import Path
@@ -174,6 +176,8 @@ def _run(job: Job, picture: Path | None) -> None:
     from gpsbl.analysis import printout
     from gpsbl.analysis.run import Analysis
 
+    # Python's last collections, through all of Numba's objects, would add a third of a second.
+    atexit.register(gc.freeze)
     tell = partial(click.echo, err=True)
     slow = "Setting up. The first run on a machine compiles its kernels, which can take a minute."
     timer = threading.Timer(5.0, tell, [slow])
