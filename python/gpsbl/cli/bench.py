@@ -22,7 +22,7 @@ _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 @click.command("bench")
 @click.argument("parts", nargs=-1)
 @click.option(
-    "--long", is_flag=True, help="More frames, and the memory part: a quarter of an hour."
+    "--long", is_flag=True, help="More frames, and the memory part: half an hour."
 )
 @click.option("-o", "--output", metavar="FILE", help="The plot.  [default: a new bench*.png]")
 @click.option("--force", is_flag=True, help="Replace the plot if it exists.")
@@ -43,7 +43,7 @@ def command(
     """Measure time, NMSE and memory, and print Markdown tables.
 
     PARTS picks some of: methods, channels, batch, wideband, slot, scaling, flowgraph, search,
-    memory. All but the last run by default, in a few minutes. Leave the machine otherwise idle.
+    memory. All but the last run by default, in ten minutes. Leave the machine otherwise idle.
     """
     from gpsbl import checks as check
     from gpsbl.blas import one_thread
