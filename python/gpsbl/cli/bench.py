@@ -21,9 +21,7 @@ _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 @click.command("bench")
 @click.argument("parts", nargs=-1)
-@click.option(
-    "--long", is_flag=True, help="More frames, and the memory part: half an hour."
-)
+@click.option("--long", is_flag=True, help="More frames, and the memory part: half an hour.")
 @click.option("-o", "--output", metavar="FILE", help="The plot.  [default: a new bench*.png]")
 @click.option("--force", is_flag=True, help="Replace the plot if it exists.")
 @click.option(
