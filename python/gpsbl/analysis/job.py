@@ -82,6 +82,13 @@ def given_pilots(pilots: str | None, grid: str | None) -> Array | OfdmGrid | Non
     return parse_grid(grid)
 
 
+def given_period(period: int | None, irregular: bool | None) -> int | None:
+    """Return the search's `period` for --period and --irregular."""
+    if irregular and period:
+        raise ValueError("--irregular and --period are both given; expected one of them")
+    return 0 if irregular else period
+
+
 def open_input(
     files: Sequence[str],
     given: Array | OfdmGrid | None,
@@ -130,7 +137,8 @@ def framing(
     """Return a job's `starts` and `search`, given the values of the search's flags."""
     if isinstance(recording, PilotSymbols):
         flags = [flag for name, flag in SEARCH_FLAGS.items() if search.get(name) is not None]
-        for flag in flags + ["--irregular"] * (period == 0):
+        if flags or period == 0:
+            flag = flags[0] if flags else "--irregular"
             raise ValueError(f"{flag} belongs to the search, and {recording.name} is demodulated")
         return {"starts": recording.frame_starts(recording.frame_length or 1)}
     try:

@@ -14,6 +14,7 @@ from gpsbl.analysis.job import (
     SEARCH_FLAGS,
     Job,
     framing,
+    given_period,
     given_pilots,
     in_flags,
     open_input,
@@ -56,11 +57,10 @@ def is_stream(sources: Sequence[str]) -> bool:
 
 def make_reception(sources: Sequence[str], flags: dict[str, Any]) -> Reception:
     """Return what the flags ask for. One that was not given is None."""
-    if flags["irregular"] and flags["period"]:
-        raise ValueError("--irregular and --period are both given; expected one of them")
+    period = given_period(flags["period"], flags["irregular"])
     if (rate := flags["sample_rate"]) is not None:
         check.positive("--sample-rate", rate)
-    found = (_stream if is_stream(sources) else _recording)(sources, flags)
+    found = (_stream if is_stream(sources) else _recording)(sources, flags, period)
     ofdm, source = isinstance(found["pilots"], OfdmGrid), found["source"]
     if flags["data_prefix"] is not None and not ofdm:
         raise ValueError("--data-prefix is given, but the pilots are not OFDM")
@@ -94,7 +94,7 @@ def make_reception(sources: Sequence[str], flags: dict[str, Any]) -> Reception:
     )
 
 
-def _recording(files: Sequence[str], flags: dict[str, Any]) -> dict[str, Any]:
+def _recording(files: Sequence[str], flags: dict[str, Any], period: int | None) -> dict[str, Any]:
     given = given_pilots(flags["pilots"], flags["grid"])
     reading = {name: flags[name] for name in ("antennas", "datatype", "verify", "axes")}
     recording = open_input(files, given, reading, flags["offset"], flags["period"])
@@ -102,11 +102,11 @@ def _recording(files: Sequence[str], flags: dict[str, Any]) -> dict[str, Any]:
         recording = replace(recording, sample_rate=flags["sample_rate"])
     pilots = sent_pilots(recording, given, flags["grid"])
     search = {name: flags[name] for name in SEARCH_FLAGS}
-    places = framing(recording, pilots, search, flags["offset"], _period(flags))
+    places = framing(recording, pilots, search, flags["offset"], period)
     return {"source": recording, "pilots": pilots, "sample_rate": recording.sample_rate} | places
 
 
-def _stream(sources: Sequence[str], flags: dict[str, Any]) -> dict[str, Any]:
+def _stream(sources: Sequence[str], flags: dict[str, Any], period: int | None) -> dict[str, Any]:
     addresses = tuple(address for source in sources for address in source.split(","))
     if flags["antennas"] is None and len(addresses) == 1:
         raise ValueError("a stream does not say how many antennas it carries; give --antennas")
@@ -115,14 +115,10 @@ def _stream(sources: Sequence[str], flags: dict[str, Any]) -> dict[str, Any]:
     if flags["grid"] and flags["sample_rate"]:
         pilots = parse_grid(flags["grid"], flags["sample_rate"])
     antennas = len(addresses) if flags["antennas"] is None else flags["antennas"]
-    given = {name: flags[name] for name in SEARCH_FLAGS} | {"period": _period(flags)}
+    given = {name: flags[name] for name in SEARCH_FLAGS} | {"period": period}
     return {
         "source": Stream(addresses, flags["socket"] or "sub", antennas),
         "pilots": pilots,
         "sample_rate": flags["sample_rate"],
         "search": search_settings(None, isinstance(pilots, OfdmGrid), **given),
     }
-
-
-def _period(flags: dict[str, Any]) -> int | None:
-    return 0 if flags["irregular"] else flags["period"]

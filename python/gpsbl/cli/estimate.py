@@ -11,7 +11,15 @@ import click
 
 from gpsbl import METHODS, OfdmGrid
 from gpsbl import checks as check
-from gpsbl.analysis.job import SEARCH_FLAGS, Job, framing, given_pilots, open_input, sent_pilots
+from gpsbl.analysis.job import (
+    SEARCH_FLAGS,
+    Job,
+    framing,
+    given_period,
+    given_pilots,
+    open_input,
+    sent_pilots,
+)
 from gpsbl.cli._array_option import ARRAY_HELP
 from gpsbl.cli._estimator_options import estimator_options
 from gpsbl.cli._recording import recording_options, search_options
@@ -134,8 +142,7 @@ def command(
 
     search = {name: options.pop(name) for name in SEARCH_FLAGS}
     check.choice("--method", options["method"], METHODS)
-    if irregular and period:
-        raise ValueError("--irregular and --period are both given; expected one of them")
+    search_period = given_period(period, irregular)
     if output and not force:
         check_no_leftover(Path(output).expanduser())
     output_path = _target("--output", output, EXPORT_SUFFIXES, force)
@@ -159,7 +166,7 @@ def command(
         Job(
             recording=recording,
             pilots=sent,
-            **framing(recording, sent, search, offset, 0 if irregular else period),
+            **framing(recording, sent, search, offset, search_period),
             limit=frames,
             calibration=calibration,
             estimator=estimator,
